@@ -1,0 +1,1 @@
+"""Memoryless policy iteration."""

@@ -1,0 +1,1 @@
+"""The methods that the paper compares with. The core imports none of them."""

@@ -1,0 +1,1 @@
+"""Rollouts reduced to counts, and the estimates made from them."""

@@ -1,0 +1,1 @@
+"""Sensors, actuators and memory as plain data, shared by training and every export."""

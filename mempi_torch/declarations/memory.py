@@ -1,0 +1,31 @@
+"""What a controller remembers between steps."""
+
+from dataclasses import dataclass
+
+from mempi_torch.errors import require
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The controller's memory: one whole number, 0 at reset.
+
+    kind: `none`; `window`, the last `size` observations, the current one included; or `learned`,
+        one of `size` values that the table itself sets.
+    actions: a window also holds the action that followed each past observation.
+    """
+
+    kind: str = "none"
+    size: int = 1
+    actions: bool = False
+
+    def __post_init__(self) -> None:
+        require(
+            self.kind in ("none", "window", "learned"),
+            f"memory must be none, window or learned, not {self.kind!r}",
+        )
+        require(type(self.size) is int and self.size >= 1, f"memory.size must be at least 1, not {self.size}")
+        require(
+            self.kind != "window" or self.size <= 64, f"memory.size={self.size}: a window holds at most 64"
+        )
+        require(self.kind != "none" or self.size == 1, "memory.size needs memory=window or memory=learned")
+        require(self.kind == "window" or not self.actions, "memory.actions needs memory=window")

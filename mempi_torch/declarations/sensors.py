@@ -1,0 +1,130 @@
+"""How one physical quantity becomes a bin index."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mempi_torch.errors import MempiError, require
+
+MAX_DISCRETE_READINGS = 2**24  # float32 holds every whole number up to here
+
+
+def finite_numbers(values: Iterable[float], what: str) -> tuple[float, ...]:
+    """`values` as Python floats, each of which float32 can hold."""
+    try:
+        numbers = tuple(float(value) for value in values)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise MempiError(f"{what} must be a list of numbers, not {values!r}") from error
+    largest = float(np.finfo(np.float32).max)
+    require(all(abs(number) <= largest for number in numbers), f"{what} must be finite in float32")
+    return numbers
+
+
+def _single_precision(values: Iterable[float], what: str) -> tuple[float, ...]:
+    rounded = tuple(float(np.float32(number)) for number in finite_numbers(values, what))
+    require(all(a < b for a, b in pairwise(rounded)), f"{what} must increase strictly, also in float32")
+    return rounded
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """A quantity and its bins. Also declares the bins of a state variable.
+
+    Readings, edges and all arithmetic on them are float32, in training and in every export.
+
+    edges: the inner bin edges. A reading falls in bin `number of edges <= reading`, so the outer
+        bins take everything out of range.
+    wrap: (low, high) of a circular quantity. A reading is first moved by whole turns into that range.
+    count: makes the sensor discrete, with readings 0 to count - 1. Any other reading is a fault.
+    values: the increasing readings of a discrete sensor, where they are not 0 to count - 1.
+    labels: a name for each discrete reading.
+    change_of: makes this the change in the named sensor over the last `lag` steps. The controller
+        works it out, so it takes no reading. Before the first step, the first reading is assumed.
+    """
+
+    name: str
+    edges: Sequence[float] = ()
+    unit: str = ""
+    wrap: Sequence[float] | None = None
+    count: int | None = None
+    values: Sequence[float] = ()
+    labels: Sequence[str] = ()
+    change_of: str | None = None
+    lag: int = 1
+
+    def __post_init__(self) -> None:
+        where = f"sensor {self.name!r}"
+        require(isinstance(self.name, str) and self.name != "", f"{where}: the name must be text")
+        require(isinstance(self.unit, str), f"{where}: the unit must be text")
+        require(type(self.lag) is int and 1 <= self.lag <= 64, f"{where}: lag must be from 1 to 64")
+        object.__setattr__(self, "edges", _single_precision(self.edges, f"{where}: edges"))
+        object.__setattr__(self, "values", _single_precision(self.values, f"{where}: values"))
+        object.__setattr__(self, "labels", tuple(str(label) for label in self.labels))
+        if self.wrap is not None:
+            span = _single_precision(self.wrap, f"{where}: wrap")
+            require(len(span) == 2, f"{where}: wrap must be (low, high)")
+            require(all(span[0] < e < span[1] for e in self.edges), f"{where}: edges must lie inside wrap")
+            object.__setattr__(self, "wrap", span)
+        if self.count is None and (self.labels or self.values):
+            object.__setattr__(self, "count", len(self.labels or self.values))
+        if self.count is not None:
+            require(type(self.count) is int and self.count >= 1, f"{where}: count must be at least 1")
+            require(
+                not self.edges and self.wrap is None and self.change_of is None,
+                f"{where}: a discrete sensor has no edges, wrap or change_of",
+            )
+            require(len(self.values) in (0, self.count), f"{where}: give {self.count} values")
+            require(
+                len(set(self.labels)) == len(self.labels) and len(self.labels) in (0, self.count),
+                f"{where}: give {self.count} different labels",
+            )
+
+    @classmethod
+    def uniform(
+        cls, name: str, low: float, high: float, bins: int, unit: str = "", wrap: bool = False
+    ) -> Sensor:
+        """`bins` equal bins from `low` to `high`; with `wrap`, `high` meets `low`."""
+        require(
+            isinstance(bins, int) and 1 <= bins <= 2**20,
+            f"sensor {name!r}: bins must be a whole number from 1 to {2**20:,}, not {bins}",
+        )
+        require(low < high, f"sensor {name!r}: low ({low}) must be below high ({high})")
+        edges = [(low * (bins - k) + high * k) / bins for k in range(1, bins)]
+        return cls(name, edges, unit, (low, high) if wrap else None)
+
+    @classmethod
+    def discrete(cls, name: str, choices: int | Sequence[str]) -> Sensor:
+        """A reading that is an index: give how many there are, or their labels."""
+        return cls(name, count=choices) if isinstance(choices, int) else cls(name, labels=choices)
+
+    @classmethod
+    def change(cls, name: str, of: Sensor, edges: Sequence[float], lag: int = 1) -> Sensor:
+        """The change in `of` over the last `lag` steps; the short way round if `of` wraps."""
+        wrap = None if of.wrap is None else (-of.period / 2, of.period / 2)
+        return cls(name, edges, of.unit, wrap, change_of=of.name, lag=lag)
+
+    @property
+    def bins(self) -> int:
+        return len(self.edges) + 1 if self.count is None else self.count
+
+    @property
+    def period(self) -> float:
+        """high - low of a wrapped sensor, in float32."""
+        assert self.wrap is not None
+        return float(np.float32(self.wrap[1]) - np.float32(self.wrap[0]))
+
+    def describe_bin(self, index: int) -> str:
+        """The readings that fall in a bin, for people."""
+        if self.count is not None:
+            if self.labels:
+                return self.labels[index]
+            return f"{self.values[index]:g}" if self.values else str(index)
+        bounds = [*(self.wrap or [None])[:1], *self.edges, *(self.wrap or [None, None])[1:]]
+        low, high = bounds[index], bounds[index + 1]
+        if low is None:
+            return "any" if high is None else f"< {high:.3g}"
+        return f">= {low:.3g}" if high is None else f"{low:.3g} to {high:.3g}"

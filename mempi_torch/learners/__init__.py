@@ -1,0 +1,1 @@
+"""The algorithms that `algo=` selects, each advanced one iteration at a time."""

@@ -1,0 +1,1 @@
+"""The lookup table: what it is, how it runs and how it is stored."""

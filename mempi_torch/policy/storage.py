@@ -1,0 +1,97 @@
+"""policy.json."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mempi_torch.atomic import write_atomically
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.memory import Memory
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.errors import MempiError, require
+from mempi_torch.policy.table import Policy
+
+FORMAT_VERSION = 1
+
+
+def require_known_version(document: Any, kind: str, newest: int) -> None:
+    """Refuse a stored document that carries no format version, or one from a later release."""
+    version = document.get("format_version") if isinstance(document, dict) else None
+    if type(version) is not int or version < 1:
+        raise MempiError(f"damaged, or not a {kind}: it has no valid format_version")
+    require(
+        version <= newest,
+        f"{kind} format {version} is newer than this release reads ({newest}); upgrade mempi-torch",
+    )
+
+
+def interface_to_data(interface: Interface) -> dict[str, Any]:
+    return json.loads(json.dumps(asdict(interface)))
+
+
+def save_policy(policy: Policy, path: str | Path) -> None:
+    """Write `policy` atomically, one table row to a line."""
+    fields = {
+        "format_version": FORMAT_VERSION,
+        **interface_to_data(policy.interface),
+        "stationary": policy.stationary,
+        "after_horizon": policy.after_horizon,
+        "training": policy.training,
+    }
+    lines = [f'"{key}": {json.dumps(value)}' for key, value in fields.items()]
+    rows: dict[str, list[Any]] = {"table": policy.table.tolist()}
+    if policy.seen is not None:
+        digits = policy.seen.cpu().numpy().astype(np.uint8) + ord("0")
+        rows["seen"] = [row.tobytes().decode() for row in digits]
+    for key, values in rows.items():
+        body = ",\n".join(json.dumps(row, separators=(",", ":")) for row in values)
+        lines.append(f'"{key}": [\n{body}\n]')
+    write_atomically(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_policy(path: str | Path) -> Policy:
+    """Read a policy.json, or the one in a run folder."""
+    path = Path(path)
+    if path.is_dir():
+        path = path / "policy.json"
+    try:
+        document = json.loads(path.read_bytes())
+        require_known_version(document, "policy", FORMAT_VERSION)
+        return _from_data(document)
+    except OSError as error:
+        raise MempiError(f"{path}: cannot read: {error.strerror}") from error
+    except MempiError as error:
+        raise MempiError(f"{path}: {error}") from error
+    except KeyError as error:
+        raise MempiError(f"{path}: damaged policy: {error} is missing") from error
+    except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        raise MempiError(f"{path}: damaged, or not a policy: {error}") from error
+
+
+def _from_data(document: dict[str, Any]) -> Policy:
+    interface = Interface(
+        [Sensor(**sensor) for sensor in document["sensors"]],
+        [Actuator(**actuator) for actuator in document["actuators"]],
+        Memory(**document["memory"]),
+    )
+    rows = document["table"]
+    require(
+        all(len(row) == interface.columns and set(map(type, row)) == {int} for row in rows),
+        f"damaged policy: each table row must hold {interface.columns} whole numbers",
+    )
+    require(type(document["stationary"]) is bool, "damaged policy: stationary must be true or false")
+    seen = None
+    if "seen" in document:
+        require(
+            all(set(row) <= {"0", "1"} for row in document["seen"]), "damaged policy: seen is not 0s and 1s"
+        )
+        digits = np.array([np.frombuffer(row.encode(), np.uint8) for row in document["seen"]])
+        seen = torch.from_numpy(digits == ord("1"))
+    table = torch.from_numpy(np.array(rows, dtype=np.int64))
+    training = dict(document["training"])
+    return Policy(table, interface, document["stationary"], document["after_horizon"], seen, training)

@@ -1,0 +1,57 @@
+"""A deterministic policy: a lookup table and the declarations that give it meaning."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.errors import require
+
+AFTER_HORIZON = ("repeat", "hold", "safe")
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """πₜ(o), with everything needed to run it on physical readings.
+
+    table: [rows, interface.columns] int64. One row for each stage, or one row if `stationary`.
+    after_horizon: what follows the last row of a table that is not stationary. `repeat` starts again
+        from the first row, `hold` stays on the last, and `safe` gives the safe commands.
+    seen: [rows or 1, interface.columns] bool, the cells that training met. None if unknown.
+    training: how it was trained, as JSON data.
+    """
+
+    table: Tensor
+    interface: Interface
+    stationary: bool = False
+    after_horizon: str = "repeat"
+    seen: Tensor | None = None
+    training: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        columns, entries = self.interface.columns, self.interface.entries
+        require(
+            self.table.ndim == 2 and len(self.table) > 0 and self.table.shape[1] == columns,
+            f"the table must have rows of {columns} entries, but its shape is {tuple(self.table.shape)}",
+        )
+        require(not self.stationary or len(self.table) == 1, "a stationary table must have one row")
+        require(
+            int(self.table.min()) >= 0 and int(self.table.max()) < entries,
+            f"table entries must be from 0 to {entries - 1}",
+        )
+        require(
+            self.after_horizon in AFTER_HORIZON,
+            f"after_horizon must be one of {', '.join(AFTER_HORIZON)}, not {self.after_horizon!r}",
+        )
+        require(
+            self.seen is None or tuple(self.seen.shape) in ((1, columns), tuple(self.table.shape)),
+            f"seen must have 1 or {len(self.table)} rows of {columns} cells",
+        )
+
+    def row_at(self, step: int) -> int | None:
+        """The row that acts `step` steps after a reset; None where the safe commands apply."""
+        rows = len(self.table)
+        if step < rows or self.stationary or self.after_horizon == "repeat":
+            return step % rows
+        return rows - 1 if self.after_horizon == "hold" else None

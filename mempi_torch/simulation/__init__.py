@@ -1,0 +1,1 @@
+"""The simulator contract, batched rollouts, and what wraps or checks a simulator."""

@@ -1,0 +1,89 @@
+"""What a simulator must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.errors import MempiError
+
+
+class Step(NamedTuple):
+    """A batch of B episodes at one moment.
+
+    state: [B, D], the true state, which training may use and the controller never sees. Its first
+        columns are those that `state_bins` declares; any others are the simulator's own.
+    readings: [B, K], one column for each sensor that is not a change sensor.
+    reward: [B], for the action just taken. `reset` leaves it out.
+    terminated: [B] bool, or None if no episode ends early. What follows an episode's end is ignored.
+    """
+
+    state: Tensor
+    readings: Tensor
+    reward: Tensor | None = None
+    terminated: Tensor | None = None
+
+
+class Simulator(ABC):
+    """Two functions on batches of tensors, and declarations.
+
+    Draw every random number from `generator`, make tensors on `generator.device`, and return new
+    tensors rather than changing earlier ones. Nothing resets by itself.
+
+    state_bins: how training bins the state. Empty if the simulator gives none.
+    time_invariant: the dynamics and the sensors do not depend on the stage, so their counts are pooled.
+    time_invariant_rewards: the same for rewards. None follows `time_invariant`.
+    readings_follow_state: given the state, the readings do not depend on the previous action or
+        state. Values then average over q̂(o|s), as in the paper, which needs less data.
+    """
+
+    sensors: Sequence[Sensor]
+    actuators: Sequence[Actuator]
+    horizon: int
+    state_bins: Sequence[Sensor] = ()
+    discount: float = 1.0
+    time_invariant: bool = True
+    time_invariant_rewards: bool | None = None
+    readings_follow_state: bool = False
+
+    @abstractmethod
+    def reset(self, episodes: int, generator: torch.Generator) -> Step:
+        """Start `episodes` episodes."""
+
+    @abstractmethod
+    def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
+        """Advance every episode. commands: [B, actuators] float32, in physical units."""
+
+    def terminal_value(self, state: Tensor) -> Tensor | None:
+        """V_T(s) as [B], added for the episodes that reach the horizon. None for zero."""
+        return None
+
+    def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
+        """Give physical parameters one value for each episode, [B], ahead of the next `reset`.
+
+        By default a parameter is a numeric attribute, which the physics must broadcast over the batch.
+        """
+        for name, values in parameters.items():
+            if not isinstance(getattr(self, name, None), Real | Tensor):
+                known = sorted(key for key, value in vars(self).items() if isinstance(value, float | Tensor))
+                raise MempiError(
+                    f"{type(self).__name__} has no parameter {name!r}; it has: {', '.join(known) or 'none'}"
+                )
+            setattr(self, name, values)
+
+    def draw(self, states: Tensor) -> Sequence[Sequence["Shape"]] | None:
+        """A picture of each step of one episode, from its states [steps, D] on the CPU. None if it cannot."""
+        return None
+
+
+class Shape(NamedTuple):
+    """A line through `points`, with round ends; one point makes a dot. y is up, and units are free."""
+
+    points: Sequence[tuple[float, float]]
+    width: float
+    colour: str = "#333333"

@@ -1,0 +1,1 @@
+"""A run: configuration, the loop, checkpoints and TensorBoard."""
