@@ -93,6 +93,11 @@ class Interface:
         step = observation * self.actions + action if self.memory.actions else observation
         return (memory * self.window_base + step + 1) % self.memory_values
 
+    def window_kept(self, columns: Tensor) -> Tensor:
+        """What the next window keeps of each column: the next window itself, were the action 0."""
+        memory, observation = columns % self.memory_values, columns // self.memory_values
+        return self.shift_window(memory, observation, columns.new_zeros(()))
+
     def require_table_fits(self, rows: int) -> None:
         cells = rows * self.columns
         if cells > MAX_TABLE_CELLS or self.entries > 2**16:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mempi_torch.capacity import require_memory
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
@@ -83,11 +84,29 @@ class Model:
         return self.start.device
 
     @property
+    def rounding(self) -> float:
+        """The relative difference below which two computed values count as a tie."""
+        return 1e-12 if self.start.dtype == torch.float64 else 1e-6
+
+    @property
     def staged_observations(self) -> bool:
         return self.observations.ndim == 3 and not self.observes_after_action
 
     def transitions_at(self, stage: int) -> Tensor:
         return self.transitions[stage] if self.transitions.ndim == 4 else self.transitions
+
+    def transition_entries(self, stage: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The transitions that can happen, in order: (s·A + a, s', probability)."""
+        transitions = self.transitions_at(stage)
+        if transitions.is_sparse:
+            transitions = transitions.coalesce()
+            (state, action, following), probabilities = transitions.indices(), transitions.values()
+        else:
+            size = 80 * int(transitions.count_nonzero())
+            require_memory(size, "the list of this model's transitions", "use fewer states", self.device)
+            state, action, following = transitions.nonzero().unbind(1)
+            probabilities = transitions[state, action, following]
+        return state * self.action_count + action, following, probabilities
 
     def rewards_at(self, stage: int) -> Tensor:
         return self.rewards[stage] if self.rewards.ndim == 3 else self.rewards

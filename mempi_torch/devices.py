@@ -1,0 +1,41 @@
+"""Devices, precision and random streams."""
+
+import hashlib
+
+import torch
+
+from mempi_torch.errors import MempiError, require
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """`auto` is CUDA, else MPS, else the CPU. Any other device must exist."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda", "mps"):
+        raise MempiError(f"device must be auto, cpu, cuda, cuda:N or mps, not {name!r}")
+    if device.type == "cuda":
+        found = torch.cuda.device_count()
+        require((device.index or 0) < found, f"device={name}, but torch finds {found} CUDA GPUs; use device=cpu")
+    if device.type == "mps":
+        require(torch.backends.mps.is_available(), "device=mps, but torch finds no Apple GPU; use device=cpu")
+    return device
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def derive_seed(*path: object) -> int:
+    """A seed for one purpose, such as (seed, "collect", iteration, rank), independent of all others.
+
+    Every stream is derived afresh in this way, so a resumed run has no generator state to restore.
+    """
+    return int.from_bytes(hashlib.sha256(repr(path).encode()).digest()[:7], "big")
+
+
+def generator_for(device: torch.device | str, *path: object) -> torch.Generator:
+    return torch.Generator(device).manual_seed(derive_seed(*path))

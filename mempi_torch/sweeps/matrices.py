@@ -1,0 +1,140 @@
+"""The matrix products that a sweep spends its time in, each with the kernel that suits it."""
+
+import warnings
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+_SMALL = 2**13  # entries; below this a dense product costs less than a sparse one's overhead
+_DENSE_SHARE = 0.2
+
+
+class Matrix(Protocol):
+    """Anything that multiplies a [columns, k] tensor: a dense tensor, or one of the classes here."""
+
+    def __matmul__(self, right: Tensor, /) -> Tensor: ...
+
+
+def row_starts(sorted_rows: Tensor, rows: int) -> Tensor:
+    """[rows + 1]: where each row begins among entries sorted by row, and where the last ends."""
+    sizes = sorted_rows.new_zeros(rows + 1).index_add_(0, sorted_rows + 1, torch.ones_like(sorted_rows))
+    return sizes.cumsum(0)
+
+
+def entries_of_rows(starts: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """Every entry of the `wanted` rows: (its row's position in `wanted`, its own position)."""
+    first = starts[wanted]
+    sizes = starts[wanted + 1] - first
+    owner = torch.repeat_interleave(sizes)
+    return owner, torch.arange(len(owner), device=starts.device) + (first - sizes.cumsum(0) + sizes)[owner]
+
+
+def matrix_from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Matrix:
+    """The matrix with these entries, repeats added, stored densely or sparsely as is faster."""
+    keys = rows * shape[1] + columns
+    size = shape[0] * shape[1]
+    if size <= _SMALL or len(values) > _DENSE_SHARE * size:
+        return values.new_zeros(size).index_add_(0, keys, values).view(shape)
+    keys, slot = keys.unique(return_inverse=True)
+    values = values.new_zeros(len(keys)).index_add_(0, slot, values)
+    rows = keys // shape[1]
+    kind = CompressedRows if values.device.type in ("cpu", "cuda") else ScatteredEntries
+    return kind(rows, keys - rows * shape[1], values, shape)
+
+
+def product_cost(matrix: Matrix) -> float:
+    """Multiplications for one right-hand side, a dense one counting as a fraction of a sparse one."""
+    return _DENSE_SHARE * matrix.numel() if isinstance(matrix, Tensor) else getattr(matrix, "cost", 0.0)
+
+
+class CompressedRows:
+    """CSR, from entries sorted by row."""
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
+        self.cost = float(len(values))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse ")
+            # With int64 indices, MKL would convert them again in every product.
+            self._matrix = torch.sparse_csr_tensor(
+                row_starts(rows, shape[0]).int(), columns.int(), values, shape, check_invariants=False
+            )
+
+    def __matmul__(self, right: Tensor) -> Tensor:
+        if right.shape[1] == 1:
+            return torch.mv(self._matrix, right.view(-1)).unsqueeze(1)
+        return self._matrix @ right
+
+
+class ScatteredEntries:
+    """For devices without CSR, such as MPS."""
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
+        self.cost = 3.0 * len(values)
+        self._rows, self._columns, self._values, self._height = rows, columns, values[:, None], shape[0]
+
+    def __matmul__(self, right: Tensor) -> Tensor:
+        terms = self._values * right.index_select(0, self._columns)
+        return right.new_zeros(self._height, right.shape[1]).index_add_(0, self._rows, terms)
+
+
+class Product:
+    """left @ right, never multiplied out."""
+
+    def __init__(self, left: Matrix, right: Matrix) -> None:
+        self.cost = product_cost(left) + product_cost(right)
+        self._left, self._right = left, right
+
+    def __matmul__(self, right: Tensor) -> Tensor:
+        return self._left @ (self._right @ right)
+
+
+class HalvedStochastic:
+    """A large dense matrix whose rows sum to 1, read as float32 to halve the memory traffic.
+
+    Only the right-hand side's deviation from its mean passes through float32, so the error scales
+    with the spread of the values and not with their size. The copy is stored in transposed blocks,
+    which turns a product into weighted sums of contiguous rows.
+    """
+
+    _BLOCK = 256
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.cost = _DENSE_SHARE * matrix.numel() / 2
+        self._height, width = matrix.shape
+        parts = matrix.split(self._BLOCK)
+        self._blocks = matrix.new_empty(len(parts), width, self._BLOCK, dtype=torch.float32)
+        self._blocks[-1] = 0
+        for block, part in zip(self._blocks, parts, strict=True):
+            block[:, : len(part)] = part.T
+        self._bags = torch.arange(len(parts) * width, device=matrix.device).view(len(parts), width)
+
+    def __matmul__(self, right: Tensor) -> Tensor:
+        mean = right.mean(0)
+        deviation = (right - mean).float().T
+        if len(deviation) == 1:
+            weights = deviation.expand_as(self._bags).contiguous()
+            result = embedding_bag(self._bags, self._blocks.flatten(0, 1), mode="sum", per_sample_weights=weights)
+        else:
+            result = torch.bmm(deviation.expand(len(self._blocks), -1, -1), self._blocks).mT
+        return result.reshape(-1, len(deviation))[: self._height] + mean
+
+
+class RowsInUse:
+    """The transpose of a large dense matrix, reading only the rows whose weight is not zero."""
+
+    _BAGS = 8  # partial sums, so that threads share the work
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.cost = _DENSE_SHARE * matrix.numel()
+        self._matrix = matrix
+
+    def __matmul__(self, right: Tensor) -> Tensor:
+        if right.shape[1] > 1:
+            return (right.T @ self._matrix).T.contiguous()
+        weights = right.view(-1)
+        rows = weights.nonzero().view(-1)
+        starts = torch.arange(self._BAGS, device=rows.device) * len(rows) // self._BAGS
+        sums = embedding_bag(rows, self._matrix, starts, mode="sum", per_sample_weights=weights[rows])
+        return sums.sum(0).unsqueeze(1)

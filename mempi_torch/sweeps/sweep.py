@@ -1,0 +1,114 @@
+"""Memoryless policy iteration: the one loop behind the paper's Algorithms 1 and 2."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mempi_torch.capacity import require_memory
+from mempi_torch.sweeps.dynamics import Dynamics
+
+MAX_SWEEPS = 1000  # a guard against cycles that rounding could cause; exact sweeps settle in tens
+
+
+def greedy(values: Tensor, current: Tensor, tolerance: float) -> Tensor:
+    """argmaxₐ Q̄(o, a), keeping the current action unless another is better by more than rounding."""
+    best, choice = values.max(1)
+    if current.ndim == 3:
+        return choice
+    held = values.gather(1, current.unsqueeze(1)).squeeze(1)
+    return torch.where(torch.sub(best, best.abs(), alpha=tolerance) > held, choice, current)
+
+
+class Sweep:
+    """B tables under improvement, with the μₜ and Qₜ that are still valid for them.
+
+    Changing πₜ makes μ stale after t and Q stale before t. Only those are recomputed, and only on demand.
+
+    tables: [T, columns, B] indices, or [T, columns, entries, B] probabilities.
+    notice_unchanged: compare each new rule with the old, so that no change makes nothing stale. That
+        costs a host synchronisation for each stage, so by default it is on for the CPU alone.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, tables: Tensor | Sequence[Tensor], notice_unchanged: bool | None = None
+    ) -> None:
+        self.dynamics = dynamics
+        self.rules = list(tables)
+        require_memory(
+            dynamics.bytes_per_table * self.rules[0].shape[-1],
+            f"a sweep over {dynamics.stages[-1].states:,} states and {dynamics.horizon:,} stages",
+            "lower horizon, memory.size or the number of state bins",
+            dynamics.device,
+        )
+        self.notice_unchanged = dynamics.device.type == "cpu" if notice_unchanged is None else notice_unchanged
+        self.mass_updates = self.value_updates = 0
+        self._masses = [dynamics.start_mass()]  # stages 0, 1, ...
+        self._values: list[Tensor] = []  # stages T - 1, T - 2, ...
+        self._settled: set[int] = set()  # stages already greedy for the current tables
+
+    @property
+    def tables(self) -> Tensor:
+        return torch.stack(self.rules)
+
+    def mass(self, stage: int) -> Tensor:
+        """μₜ over nodes."""
+        while (known := len(self._masses) - 1) < stage:
+            self._masses.append(self.dynamics.advance(known, self._masses[known], self.rules[known]))
+            self.mass_updates += 1
+        return self._masses[stage]
+
+    def action_values(self, stage: int) -> Tensor:
+        """Qₜ(s, a)."""
+        horizon = self.dynamics.horizon
+        while (known := horizon - len(self._values)) > stage:
+            following = self.node_values(known) if known < horizon else self.dynamics.terminal_values()
+            self._values.append(self.dynamics.back_up(known - 1, following))
+            self.value_updates += 1
+        return self._values[horizon - 1 - stage]
+
+    def node_values(self, stage: int) -> Tensor:
+        """Vₜ over nodes."""
+        return self.dynamics.stages[stage].node_values(self.action_values(stage), self.rules[stage])
+
+    def observation_values(self, stage: int) -> Tensor:
+        """Pr(o) Q̄ₜ(o, a)."""
+        return self.dynamics.observation_values(stage, self.mass(stage), self.action_values(stage))
+
+    def returns(self) -> Tensor:
+        """L for each table, [B]."""
+        return self.dynamics.start_value(self.node_values(0))
+
+    def improve(self, stage: int, pinned: Tensor | None = None) -> None:
+        """One policy improvement. Tables marked in `pinned`, [B] bool, keep their rule."""
+        if stage in self._settled:
+            return
+        rule = greedy(self.observation_values(stage), self.rules[stage], self.dynamics.tolerance)
+        self.set_rule(stage, rule if pinned is None else torch.where(pinned, self.rules[stage], rule))
+        if self.notice_unchanged and pinned is None:
+            self._settled.add(stage)
+
+    def soften(self, stage: int, temperatures: Tensor) -> None:
+        """An improvement by softmax of Q̄ over a temperature for each table, [B]."""
+        now = self.dynamics.stages[stage]
+        weight = now.observation_mass(self.mass(stage) + now.floor) * temperatures
+        scaled = self.observation_values(stage) / weight.clamp(min=torch.finfo(weight.dtype).tiny).unsqueeze(1)
+        self.set_rule(stage, scaled.nan_to_num().softmax(1))
+
+    def set_rule(self, stage: int, rule: Tensor) -> None:
+        if self.notice_unchanged and torch.equal(rule, self.rules[stage]):
+            return
+        self.rules[stage] = rule
+        self._settled.clear()
+        del self._masses[stage + 1 :]
+        del self._values[self.dynamics.horizon - stage :]
+
+    def run(self, period: Sequence[int], sweeps: int = MAX_SWEEPS) -> bool:
+        """Repeat `period` at most `sweeps` times. True once a whole period has changed nothing."""
+        for _ in range(sweeps):
+            before = list(self.rules)
+            for stage in period:
+                self.improve(stage)
+            if all(old is new or torch.equal(old, new) for old, new in zip(before, self.rules, strict=True)):
+                return True
+        return False
