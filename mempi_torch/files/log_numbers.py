@@ -1,0 +1,52 @@
+"""Numbers as spreadsheets write them, with either decimal mark."""
+
+import re
+
+from mempi_torch.errors import MempiError
+from mempi_torch.files.log_table import Column
+
+_SPACERS = " '\u2019\u00a0\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII)
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?[1-9]\d{{0,2}}([{other}{_SPACERS}])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?", re.ASCII
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def plain_number(text: str, mark: str) -> str | None:
+    """`text` as Python spells it, or None if it is not a number with this decimal mark."""
+    text = text.replace("\u2212", "-")
+    if _OTHER_MARK[mark] not in text and _PLAIN.fullmatch(plain := text.replace(mark, ".")):
+        return plain
+    if grouped := _GROUPED[mark].fullmatch(text):
+        return text.replace(grouped[1], "").replace(mark, ".")
+    return None
+
+
+def evident_mark(column: Column) -> str | None:
+    """The decimal mark of the first value that is a number with only one of them, such as 0,5."""
+    for text in column.texts:
+        if "." in text or "," in text:
+            marks = [mark for mark in _OTHER_MARK if plain_number(text, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def column_mark(column: Column, delimiter: str) -> str:
+    """The decimal mark of a column, where neither the user nor the rewards settle it."""
+    if (mark := evident_mark(column)) is not None:
+        # Between commas, a quoted "1,2" is far more often a pair of coordinates than a number.
+        return "." if delimiter == "," else mark
+    for code, text in enumerate(column.texts):
+        if "," in text or ("." in text and delimiter != ","):
+            point, comma = plain_number(text, "."), plain_number(text, ",")
+            if point is not None and comma is not None:
+                raise MempiError(
+                    f"{column.about(code)} is ambiguous: it can mean {point} or {comma}; "
+                    "set env.decimal=point or env.decimal=comma"
+                )
+    return "."
