@@ -49,3 +49,10 @@ def full_state_bound(model: Model) -> float:
 
 def _best_first_step(dynamics: Dynamics, action_values: Tensor) -> float:
     return float(dynamics.observation_values(0, dynamics.start_mass(), action_values).amax(1).sum())
+
+
+def affordable_bound(model: Model) -> tuple[float, str]:
+    """The tightest bound that takes at most a few seconds, and its name."""
+    if upper_bound_cost(model) <= 3e9:
+        return upper_bound(model), "fast_informed"
+    return full_state_bound(model), "full_state"
