@@ -1,0 +1,133 @@
+"""What every algorithm provides to the training loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from mempi_torch.devices import generator_for
+from mempi_torch.errors import require
+from mempi_torch.learners.problem import Problem
+from mempi_torch.ranks import Ranks
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.rollouts import Chunk
+from mempi_torch.simulation.score import Score, score_table
+
+Metrics = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The settings that all algorithms share.
+
+    episodes: collected in each iteration, over all ranks.
+    iterations: None lets the algorithm decide when to stop.
+    scoring_episodes: greedy episodes on which each iterate is scored, to keep the best.
+    """
+
+    epsilon: float = 0.5
+    episodes: int = 2000
+    iterations: int | None = None
+    scoring_episodes: int = 500
+    seed: int = 0
+    stationary: bool = False
+
+    def __post_init__(self) -> None:
+        require(0 <= self.epsilon <= 1, f"epsilon must be from 0 to 1, not {self.epsilon}")
+        for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2)):
+            value = getattr(self, name)
+            require(value is None or value >= least, f"{name} must be at least {least}, not {value}")
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+class Learner(ABC):
+    """One algorithm at work on one problem.
+
+    Options: a dataclass of the algorithm's own settings, the keys under `algo`.
+    stored: the attributes that make up a checkpoint, beyond those here: tensors, numbers, strings,
+        and lists and dicts of them. An iteration must replace these and never change them in place, as
+        the loop holds on to the last iteration's in case the next is interrupted.
+    table: [T or 1, columns], the entries of the policy to export: the best so far.
+    converged: set when further iterations are pointless. With `iterations` given, a learner that
+        `samples` runs on regardless.
+    on_chunk: is shown every chunk of episodes that `collect` gathers.
+    """
+
+    Options: ClassVar[type] = NoOptions
+    stored: ClassVar[tuple[str, ...]] = ()
+    samples: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None) -> None:
+        self.problem, self.settings, self.ranks = problem, settings, ranks or Ranks()
+        self.options = self.Options() if options is None else options
+        rows = 1 if settings.stationary else problem.horizon
+        problem.interface.require_table_fits(rows)
+        self.table = torch.zeros(rows, problem.interface.columns, dtype=torch.int64, device=problem.device)
+        self.iteration = self.simulator_steps = 0
+        self.converged = False
+        self.on_chunk: Callable[[Chunk], None] | None = None
+
+    @abstractmethod
+    def iterate(self) -> Metrics:
+        """Do iteration number `self.iteration`, counted from 0. Returns values to plot, by tag."""
+
+    def step(self) -> Metrics:
+        metrics = self.iterate()
+        self.iteration += 1
+        return metrics
+
+    @property
+    def finished(self) -> bool:
+        limit = self.settings.iterations
+        if limit is None:
+            return self.converged
+        return self.iteration >= limit or (self.converged and not self.samples)
+
+    def seen(self) -> Tensor | None:
+        """[rows or 1, columns] bool, the cells that training met. With a model, None stands for the reachable."""
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """Additions to summary.json."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._stored_names()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in self._stored_names():
+            setattr(self, name, state[name])
+
+    def _stored_names(self) -> tuple[str, ...]:
+        return ("table", "iteration", "simulator_steps", "converged", *self.stored)
+
+    def generator(self, *purpose: object) -> torch.Generator:
+        """A random stream of this seed and rank, for one purpose."""
+        return generator_for(self.problem.device, self.settings.seed, self.ranks.rank, *purpose)
+
+    def collect(self, behaviour: Behaviour, with_states: bool = False) -> Iterator[Chunk]:
+        """This rank's share of the iteration's episodes. Pass their summed `Score` to `total`."""
+        episodes = self.ranks.share(self.settings.episodes)
+        generator = self.generator("collect", self.iteration)
+        for chunk in self.problem.rollouts.chunks(behaviour, episodes, generator, with_states):
+            if self.on_chunk is not None:
+                self.on_chunk(chunk)
+            yield chunk
+
+    def score(self, table: Tensor) -> Score:
+        """Greedy episodes. Every iterate meets the same random numbers, which sharpens comparisons."""
+        episodes = self.ranks.share(self.settings.scoring_episodes)
+        return self.total(score_table(self.problem.rollouts, table, episodes, self.generator("score")))
+
+    def total(self, own: Score) -> Score:
+        """Add up all ranks' scores, and book their steps."""
+        total = sum((Score(**part) for part in self.ranks.gather(asdict(own))), Score())
+        self.simulator_steps += total.steps
+        return total

@@ -1,0 +1,81 @@
+"""What a learner is given: a simulator, an exact model or a log, with the controller's interface."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.memory import Memory
+from mempi_torch.errors import MempiError, require
+from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.models.model import Model
+from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.guard import require_declarations
+from mempi_torch.simulation.model_simulator import ModelSimulator
+from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
+
+Source = Simulator | Model | EpisodeLog
+MAX_HORIZON = 1_000_000
+
+
+class Problem:
+    """`horizon` and `discount` default to the source's own."""
+
+    def __init__(
+        self,
+        source: Source,
+        horizon: int | None = None,
+        discount: float | None = None,
+        memory: Memory | None = None,
+        device: torch.device | str = "cpu",
+        batch: int = DEFAULT_BATCH,
+    ) -> None:
+        self.device, self.batch = torch.device(device), batch
+        self.model: Model | None = None
+        self.log: EpisodeLog | None = None
+        memory = memory or Memory()
+        if isinstance(source, ModelSimulator):
+            source = source.model
+        if isinstance(source, Model):
+            self.interface, own = source.interface(memory), (source.horizon, source.discount)
+        elif isinstance(source, EpisodeLog):
+            self.log = source
+            self.interface = Interface([source.sensor], [source.actuator], memory)
+            own = (int(source.lengths.max()), 1.0)
+        elif isinstance(source, Simulator):
+            require_declarations(source)
+            self.interface, own = Interface(source.sensors, source.actuators, memory), (source.horizon, source.discount)
+        else:
+            raise MempiError(f"env must give a Simulator, a Model or a log, not a {type(source).__name__}")
+        self.horizon = own[0] if horizon is None else horizon
+        self.discount = float(own[1] if discount is None else discount)
+        require(
+            isinstance(self.horizon, int) and 1 <= self.horizon <= MAX_HORIZON,
+            f"horizon must be a whole number from 1 to {MAX_HORIZON:,}, not {self.horizon}",
+        )
+        require(0 <= self.discount <= 1, f"discount must be from 0 to 1, not {self.discount}")
+        if isinstance(source, Model):
+            self.model = replace(source, horizon=self.horizon, discount=self.discount).to(self.device)
+        self._source = source
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """Built on demand, since sampling a large model doubles its memory."""
+        if self.model is not None:
+            return ModelSimulator(self.model)
+        if not isinstance(self._source, Simulator):
+            raise MempiError("a log cannot be simulated; it trains with algo=state_informed alone")
+        return self._source
+
+    @cached_property
+    def rollouts(self) -> Rollouts:
+        return Rollouts(self.simulator, self.interface, self.horizon, self.discount, self.device, self.batch)
+
+    def require_model(self, algo: str) -> Model:
+        if self.model is None:
+            raise MempiError(
+                f"algo={algo} needs an exact model (env=file, random or tiger, without randomize); "
+                "use algo=state_informed"
+            )
+        return self.model

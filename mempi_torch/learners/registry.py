@@ -1,0 +1,24 @@
+"""Algorithms by name. Each is imported only when chosen, so the core never loads a baseline."""
+
+from importlib import import_module
+
+from mempi_torch.errors import require
+from mempi_torch.learners.contract import Learner
+
+LEARNERS = {
+    "state_informed": "learners.state_informed:StateInformed",
+    "observation_only": "learners.observation_only:ObservationOnly",
+    "model_based": "learners.model_based:ModelBased",
+    "policy_gradient": "baselines.policy_gradient:PolicyGradient",
+    "exhaustive": "baselines.exhaustive:Exhaustive",
+    "milp": "baselines.milp:Milp",
+    "geometric": "baselines.geometric:Geometric",
+    "lspi": "baselines.lspi:Lspi",
+    "reinforce": "baselines.reinforce:Reinforce",
+}
+
+
+def learner_class(algo: str) -> type[Learner]:
+    require(algo in LEARNERS, f"algo must be one of {', '.join(LEARNERS)}, not {algo!r}")
+    module, name = LEARNERS[algo].split(":")
+    return getattr(import_module(f"mempi_torch.{module}"), name)

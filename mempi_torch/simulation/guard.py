@@ -1,0 +1,87 @@
+"""Turning a simulator's mistakes into messages that name the cause."""
+
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mempi_torch.declarations.binning import Grid
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.errors import MempiError, require
+from mempi_torch.simulation.contract import Simulator, Step
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Report an exception from a user's code in one line, with the place where it was raised."""
+    try:
+        yield
+    except MempiError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if "site-packages" not in Path(frame.filename).parts]
+        place = (own if len(own) > 2 else frames)[-1]
+        cause = " ".join(str(error).split())
+        raise MempiError(
+            f"{what} raised {type(error).__name__}: {cause} ({Path(place.filename).name}:{place.lineno})"
+        ) from error
+
+
+def require_declarations(simulator: Simulator) -> None:
+    name = type(simulator).__name__
+    for attribute in ("sensors", "actuators", "horizon"):
+        require(hasattr(simulator, attribute), f"{name} must declare `{attribute}`")
+    require(
+        all(isinstance(variable, Sensor) and variable.change_of is None for variable in simulator.state_bins),
+        f"{name}.state_bins must be a list of Sensor, none of them a change sensor",
+    )
+
+
+def require_shapes(simulator: Simulator, step: Step, episodes: int, inputs: int, stepped: bool) -> None:
+    where = f"{type(simulator).__name__}.{'step' if stepped else 'reset'}"
+    require(isinstance(step, Step), f"{where} must return a Step, not {type(step).__name__}")
+
+    def shape(value: object) -> object:
+        return list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+
+    state, declared = step.state, len(simulator.state_bins)
+    require(
+        isinstance(state, Tensor) and state.ndim == 2 and len(state) == episodes and state.shape[1] >= declared,
+        f"{where}: state must be a tensor [{episodes}, at least {declared}], not {shape(state)}",
+    )
+    expected = {"readings": [episodes, inputs]}
+    if stepped:
+        expected |= {"reward": [episodes]} | ({} if step.terminated is None else {"terminated": [episodes]})
+    for field, size in expected.items():
+        found = shape(getattr(step, field))
+        require(found == size, f"{where}: {field} must be a tensor {size}, not {found}")
+    require(step.terminated is None or step.terminated.dtype == torch.bool, f"{where}: terminated must be bool")
+
+
+def require_finite(values: Tensor, what: str, first_stage: int) -> None:
+    """values: [steps, B]."""
+    if not bool(values.sum().isfinite()):
+        _refuse(~values.isfinite(), values, what, first_stage)
+
+
+def require_bins(
+    sensors: Sequence[Sensor], signals: Sequence[Tensor], alive: Tensor | None, kind: str, first_stage: int
+) -> None:
+    """Refuse a value that has no bin, unless its episode had ended. signals, alive: [steps, B]."""
+    for sensor, signal in zip(sensors, signals, strict=True):
+        if sensor.count is None and bool(signal.sum().isfinite()):
+            continue
+        faults = Grid([sensor], signal.device).faults([signal])
+        allowed = f", whose values are {list(sensor.values) or f'0 to {sensor.bins - 1}'}," * bool(sensor.count)
+        _refuse(faults if alive is None else faults & alive, signal, f"{kind} {sensor.name!r}{allowed}", first_stage)
+
+
+def _refuse(faults: Tensor, values: Tensor, what: str, first_stage: int) -> None:
+    if bool(faults.any()):
+        step, episode = faults.nonzero()[0].tolist()
+        value = str(values[step, episode].item()).replace("nan", "NaN")
+        raise MempiError(f"the simulator gave {value} for {what} at step {first_stage + step}")

@@ -1,0 +1,190 @@
+"""Batches of episodes, as tensors, handed over in chunks of bounded size."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mempi_torch.capacity import require_memory
+from mempi_torch.declarations.binning import Grid, Signals
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.devices import widest_float
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes
+
+DEFAULT_BATCH = 8192
+CHUNK_STEPS = 2**19  # steps held at once, over all episodes of a batch
+END_CHECK = 32  # steps between the host synchronisations that ask whether every episode has ended
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """L consecutive steps of B episodes.
+
+    states: [L + 1, B], the state's bin before each step and after the last. None unless asked for.
+    columns: [L + 1, B], the table's column: observation and memory.
+    entries: [L, B], what the behaviour chose: action and next memory.
+    rewards: [L, B], 0 after an episode's end.
+    alive: [L + 1, B], whether the episode has not yet terminated. None where all are alive throughout.
+    terminal_values: [B], V_T, in the chunk that reaches the horizon of a simulator that has one.
+    returns: [B], the discounted return of each episode, in the batch's last chunk. Otherwise None.
+    """
+
+    first_stage: int
+    first_episode: int
+    states: Tensor | None
+    columns: Tensor
+    entries: Tensor
+    rewards: Tensor
+    alive: Tensor | None
+    terminal_values: Tensor | None
+    returns: Tensor | None
+
+    @property
+    def steps(self) -> int:
+        return self.entries.numel() if self.alive is None else int(self.alive[:-1].count_nonzero())
+
+    @property
+    def stages(self) -> Tensor:
+        """[L, 1]."""
+        return torch.arange(len(self.entries), device=self.entries.device).add_(self.first_stage)[:, None]
+
+    def taken(self, values: Tensor) -> Tensor:
+        """From values that broadcast to [L, B], those of the steps that really happened, as a vector."""
+        values = values.expand_as(self.entries)
+        return values.reshape(-1) if self.alive is None else values[self.alive[:-1]]
+
+
+class Rollouts:
+    """Runs a simulator under a controller with the given interface."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        interface: Interface,
+        horizon: int,
+        discount: float,
+        device: torch.device,
+        batch: int = DEFAULT_BATCH,
+    ) -> None:
+        self.simulator, self.interface, self.device = simulator, interface, device
+        self.horizon, self.discount, self.batch = horizon, discount, batch
+        self.observation_grid = Grid(interface.sensors, device)
+        self.state_grid = Grid(simulator.state_bins, device)
+        # One more entry than the table has stands for the safe commands.
+        commands = [*interface.commands(), tuple(actuator.safe or 0.0 for actuator in interface.actuators)]
+        by_action = torch.tensor(commands, dtype=torch.float32, device=device)
+        self._commands = by_action.repeat_interleave(interface.memory_choices, 0).squeeze(1)
+
+    def commands(self, entries: Tensor) -> Tensor:
+        return self._commands.index_select(0, entries).view(len(entries), -1)
+
+    @torch.inference_mode()
+    def chunks(
+        self, behaviour: Behaviour, episodes: int, generator: torch.Generator, with_states: bool = False
+    ) -> Iterator[Chunk]:
+        """All steps of `episodes` episodes, batch after batch."""
+        width = len(self.simulator.state_bins) + len(self.interface.sensors)
+        size = min(self.batch, episodes)
+        require_memory(size * 40 * (width + 8), f"a batch of {size:,} episodes", "lower batch", self.device)
+        for first in range(0, episodes, self.batch):
+            batch = Batch(self, min(self.batch, episodes - first), first, generator)
+            while not batch.ended:
+                yield batch.advance(behaviour, max(1, CHUNK_STEPS // batch.size), with_states)
+
+
+class Batch:
+    """B episodes in progress, with their controllers' memory."""
+
+    def __init__(self, rollouts: Rollouts, size: int, first_episode: int, generator: torch.Generator) -> None:
+        self.size, self.stage, self.ended = size, 0, False
+        self._rollouts, self._first_episode, self._generator = rollouts, first_episode, generator
+        self._simulator, self._interface = rollouts.simulator, rollouts.interface
+        self._name = type(self._simulator).__name__
+        self._signals = Signals(self._interface)
+        self._memory = torch.zeros(size, dtype=torch.int64, device=rollouts.device)
+        self._returns = torch.zeros(size, dtype=widest_float(rollouts.device), device=rollouts.device)
+        self._alive: Tensor | None = None
+        with blaming(f"{self._name}.reset"):
+            self._sense(self._simulator.reset(size, generator), stepped=False)
+
+    def advance(self, behaviour: Behaviour, steps: int, with_states: bool) -> Chunk:
+        rollouts = self._rollouts
+        stages = range(self.stage, min(self.stage + steps, rollouts.horizon))
+        choose = behaviour.chooser(self._interface, stages, self.size, self._generator, rollouts.device)
+        moments, entries, rewards = [self._moment()], [], []
+        with blaming(f"{self._name}.step"):
+            for stage in stages:
+                entries.append(choose(stage, self._columns))
+                rewards.append(self._step(entries[-1]))
+                moments.append(self._moment())
+                if self._alive is not None and self.stage % END_CHECK == 0 and not bool(self._alive.any()):
+                    self.ended = True
+                    break
+        self.ended |= self.stage == rollouts.horizon
+        return self._chunk(stages.start, moments, torch.stack(entries), torch.stack(rewards), with_states)
+
+    def _moment(self) -> tuple[Tensor, Sequence[Tensor], Tensor, Tensor | None]:
+        return self.state, self._sensed, self._columns, self._alive
+
+    def _step(self, entries: Tensor) -> Tensor:
+        interface = self._interface
+        step = self._simulator.step(self.state, self._rollouts.commands(entries), self.stage, self._generator)
+        if interface.memory_choices > 1:
+            self._memory = entries % interface.memory_choices
+        elif interface.memory_values > 1:
+            self._memory = interface.shift_window(self._memory, self._observations, entries)
+        self._sense(step, stepped=True)
+        if step.terminated is not None:
+            self._alive = ~step.terminated if self._alive is None else self._alive > step.terminated
+        self.stage += 1
+        assert step.reward is not None
+        return step.reward
+
+    def _sense(self, step: Step, stepped: bool) -> None:
+        interface = self._interface
+        if self.stage == 0:
+            require_shapes(self._simulator, step, self.size, len(interface.inputs), stepped)
+        self.state, self._sensed = step.state, self._signals.push(step.readings)
+        self._columns = self._observations = self._rollouts.observation_grid.index(self._sensed)
+        if interface.memory_values > 1:
+            self._columns = self._memory.add(self._observations, alpha=interface.memory_values)
+
+    def _chunk(self, first: int, moments: list, entries: Tensor, rewards: Tensor, with_states: bool) -> Chunk:
+        rollouts = self._rollouts
+        states, sensed, columns, living = zip(*moments, strict=True)
+        alive = None
+        if self._alive is not None:
+            everyone = torch.ones_like(self._alive)
+            alive = torch.stack([everyone if mask is None else mask for mask in living])
+            rewards = rewards.masked_fill_(~alive[:-1], 0)
+        signals = [torch.stack(signal) for signal in zip(*sensed, strict=True)]
+        require_bins(self._interface.sensors, signals, alive, "sensor", first)
+        bins = None
+        if with_states:
+            declared = self._simulator.state_bins
+            variables = list(torch.stack([state.T[: len(declared)] for state in states], 1))
+            require_bins(declared, variables, alive, "state variable", first)
+            bins = rollouts.state_grid.index(variables)
+
+        rewards = rewards.to(self._returns.dtype)
+        require_finite(rewards, "the reward", first)
+        weights = rollouts.discount ** torch.arange(first, self.stage, dtype=rewards.dtype, device=rewards.device)
+        self._returns = torch.addmv(self._returns, rewards.T, weights)
+        terminal = self._terminal_values() if self.stage == rollouts.horizon else None
+        if terminal is not None:
+            self._returns = self._returns + rollouts.discount**self.stage * terminal
+        returns = self._returns if self.ended else None
+        return Chunk(first, self._first_episode, bins, torch.stack(columns), entries, rewards, alive, terminal, returns)
+
+    def _terminal_values(self) -> Tensor | None:
+        with blaming(f"{self._name}.terminal_value"):
+            values = self._simulator.terminal_value(self.state)
+            if values is None:
+                return None
+            values = values.to(self._returns.dtype).view(self.size)
+        values = values if self._alive is None else values.masked_fill(~self._alive, 0)
+        require_finite(values[None], "the terminal value", self.stage)
+        return values

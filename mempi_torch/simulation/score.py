@@ -1,0 +1,83 @@
+"""The mean return of sampled episodes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import torch
+from torch import Tensor
+
+from mempi_torch.policy.table import Policy
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.rollouts import Chunk, Rollouts
+
+
+@dataclass(frozen=True)
+class Score:
+    """A running summary of episodes. Scores add.
+
+    squared_deviations: the sum of (return - mean)².
+    unseen_steps: the steps taken in a table cell that training never met.
+    """
+
+    episodes: int = 0
+    mean: float = 0.0
+    squared_deviations: float = 0.0
+    steps: int = 0
+    unseen_steps: int = 0
+
+    @classmethod
+    def of(cls, chunk: Chunk, unseen_steps: int = 0) -> Score:
+        if chunk.returns is None:
+            return cls(steps=chunk.steps, unseen_steps=unseen_steps)
+        variance, mean = torch.var_mean(chunk.returns, correction=0)
+        return cls(len(chunk.returns), float(mean), float(variance) * len(chunk.returns), chunk.steps, unseen_steps)
+
+    def __add__(self, other: Score) -> Score:
+        share, shift = other.episodes / max(self.episodes + other.episodes, 1), other.mean - self.mean
+        return Score(
+            self.episodes + other.episodes,
+            self.mean + share * shift,
+            self.squared_deviations + other.squared_deviations + shift**2 * share * self.episodes,
+            self.steps + other.steps,
+            self.unseen_steps + other.unseen_steps,
+        )
+
+    @property
+    def standard_error(self) -> float:
+        return sqrt(self.squared_deviations / (self.episodes - 1) / self.episodes) if self.episodes > 1 else inf
+
+    @property
+    def ci95(self) -> float:
+        """Half the width of the mean's 95% confidence interval, by the normal approximation."""
+        return 1.96 * self.standard_error
+
+    @property
+    def unseen_share(self) -> float:
+        return self.unseen_steps / max(self.steps, 1)
+
+
+def score_table(rollouts: Rollouts, table: Tensor, episodes: int, generator: torch.Generator) -> Score:
+    """table: [rows, columns] entries, or [rows, columns, entries] probabilities."""
+    return sum(map(Score.of, rollouts.chunks(Behaviour(table), episodes, generator)), Score())
+
+
+def behaviour_of(policy: Policy, rollouts: Rollouts) -> Behaviour:
+    """A policy as its controller runs it, past its last row too."""
+    table = policy.table.to(rollouts.device)
+    rows = [len(table) if (row := policy.row_at(t)) is None else row for t in range(rollouts.horizon)]
+    return Behaviour(torch.cat([table, torch.full_like(table[:1], policy.interface.entries)]), rows=rows)
+
+
+def score_policy(rollouts: Rollouts, policy: Policy, episodes: int, generator: torch.Generator) -> Score:
+    """Also counts the steps in cells that training never met."""
+    behaviour = behaviour_of(policy, rollouts)
+    rows = torch.tensor(behaviour.rows, device=rollouts.device)
+    unseen = torch.zeros_like(behaviour.table, dtype=torch.bool)
+    if policy.seen is not None:
+        unseen[:-1] = ~policy.seen.to(rollouts.device)
+    total = Score()
+    for chunk in rollouts.chunks(behaviour, episodes, generator):
+        total += Score.of(chunk, int(chunk.taken(unseen[rows[chunk.stages], chunk.columns[:-1]]).sum()))
+    return total
