@@ -6,6 +6,8 @@ from mempi_torch.errors import MempiError
 from mempi_torch.files.log_table import Column
 
 _SPACERS = " '\u2019\u00a0\u202f"
+# The typographic minus, and the full-width digits and signs of East Asian keyboards.
+_TO_ASCII = {0x2212: "-"} | {ord(character) + 0xFEE0: character for character in "0123456789+-.,"}
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _GROUPED = {
@@ -18,7 +20,8 @@ _GROUPED = {
 
 def plain_number(text: str, mark: str) -> str | None:
     """`text` as Python spells it, or None if it is not a number with this decimal mark."""
-    text = text.replace("\u2212", "-")
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
     if _OTHER_MARK[mark] not in text and _PLAIN.fullmatch(plain := text.replace(mark, ".")):
         return plain
     if grouped := _GROUPED[mark].fullmatch(text):

@@ -18,6 +18,7 @@ from mempi_torch.files.text import quoted
 
 # The words spare users from quoting a comma for both the shell and Hydra.
 _DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
+_MANY_VALUES = 1000
 
 
 def read_log(
@@ -57,6 +58,12 @@ def read_log(
     for name, values in (("observation", observations), ("action", actions)):
         if values.are_numbers() and values.physical_values() is None:
             notes.append(f"{path}: float32 cannot hold the {name} values exactly, so they are read as labels")
+    for name, values in (("state", states), ("observation", observations), ("action", actions)):
+        if len(values.values) > max(_MANY_VALUES, len(steps) // 2):
+            notes.append(
+                f"{path}: {name} has {len(values.values):,} different values in {len(steps):,} rows, and "
+                "each is a case of its own; round or bin a continuous quantity first"
+            )
     commands = actions.physical_values()
     log = EpisodeLog(
         lengths=torch.from_numpy(lengths),

@@ -89,13 +89,13 @@ def _tidy(text: str) -> str:
 
 def _require_text(column: Column) -> None:
     joined = "".join(column.texts)
-    if UNDECODED.search(joined) or _CONTROL.search(joined):
-        code = next(
-            k for k, text in enumerate(column.texts) if UNDECODED.search(text) or _CONTROL.search(text)
-        )
-        raise MempiError(
-            f"{column.about(code)} is not text in the file's assumed encoding; {_ENCODING_ADVICE}"
-        )
+    for pattern, fault in (
+        (UNDECODED, f"is not text in the file's assumed encoding; {_ENCODING_ADVICE}"),
+        (_CONTROL, "holds a control character; remove it, or check env.encoding"),
+    ):
+        if pattern.search(joined):
+            code = next(k for k, text in enumerate(column.texts) if pattern.search(text))
+            raise MempiError(f"{column.about(code)} {fault}")
     if column.name != "terminated" and "" in column.texts:
         raise MempiError(
             f"{column.about(column.texts.index(''))} is empty; fill it in, or delete the episode"

@@ -1,6 +1,7 @@
 """What the text in each column of a log means."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -77,9 +78,17 @@ def _check_labels(column: Column, words: list[int], notes: list[str]) -> None:
     spellings: dict[str, str] = {}
     for code in words:
         text = column.texts[code]
-        if (first := spellings.setdefault(text.casefold(), text)) != text:
-            notes.append(f"{column.about(code)} and {quoted(first)} differ only in case, and are kept apart")
+        if (first := spellings.setdefault(_likeness(text), text)) != text:
+            notes.append(
+                f"{column.about(code)} and {quoted(first)} differ only in letter case, width, spacing or a "
+                "final stop, and are kept apart; if they are one value, spell them alike"
+            )
             return
+
+
+def _likeness(label: str) -> str:
+    """What is left of a label without the differences that are usually slips."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
 
 
 def finite_numbers(column: Column, mark: str) -> np.ndarray:

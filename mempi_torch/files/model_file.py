@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,7 @@ def load_model(path: str | Path, horizon: int | None = None, discount: float | N
     require(
         horizon is None or isinstance(horizon, Integral), f"horizon must be a whole number, not {horizon!r}"
     )
+    require(discount is None or isinstance(discount, Real), f"discount must be a number, not {discount!r}")
     model, notes = _READERS[path.suffix.lower()](path, DEFAULT_HORIZON)
     if horizon is not None:
         staged = model.transitions.ndim == 4 or model.rewards.ndim == 3 or model.staged_observations

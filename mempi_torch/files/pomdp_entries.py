@@ -100,7 +100,8 @@ class EntryTable:
     def values(self, *cells: np.ndarray) -> np.ndarray:
         """cells: an index array for each axis, broadcast together. Unused last axes may be left out."""
         entry = self.latest(*cells)
-        *_, row, column = *cells, *[0] * (len(self.axes) - len(cells))
+        rank = len(self.axes)
+        row, column = (cells[axis] if axis < len(cells) else 0 for axis in (rank - 2, rank - 1))
         return self.numbers[
             self.offsets[entry] + self.row_strides[entry] * row + self.column_strides[entry] * column
         ]

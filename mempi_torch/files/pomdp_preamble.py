@@ -60,6 +60,10 @@ class Preamble:
         if count > limits.MAX_COUNT[keyword]:
             limits.require_within(count, limits.MAX_COUNT[keyword], keyword, tokens.where(first))
         for name, uses in Counter(words).items():
+            if name.endswith((",", ";")):
+                raise tokens.error(
+                    first + words.index(name), f"{keyword}: {quoted(name)}: separate names by spaces only"
+                )
             if uses > 1 or name in ("*", ":"):
                 fault = "is listed twice" if uses > 1 else "cannot be a name"
                 raise tokens.error(first + words.index(name), f"{keyword}: {quoted(name)} {fault}; rename it")

@@ -47,6 +47,11 @@ def _assemble(parsed: ParsedFile, stamp: Stamp, default_horizon: int) -> tuple[M
     for table in (parsed.transitions, parsed.observations):
         if table is not None:
             require_every_row(table, tokens)
+    if parsed.rewards.is_empty:
+        raise tokens.error(
+            tokens.count,
+            "there is no R entry, so the file seems cut short; for no rewards, add 'R: * : * : * : * 0'",
+        )
     transitions = transition_probabilities(parsed.transitions, tokens, sums)
     states, actions, _ = transitions.shape
     if parsed.observations is None:
@@ -55,11 +60,6 @@ def _assemble(parsed: ParsedFile, stamp: Stamp, default_horizon: int) -> tuple[M
         observations[:, np.arange(states), np.arange(states)] = 1
     else:
         observations = observation_probabilities(parsed.observations, tokens, sums)
-    if parsed.rewards.is_empty:
-        raise tokens.error(
-            tokens.count,
-            "there is no R entry, so the file seems cut short; for no rewards, add 'R: * : * : * : * 0'",
-        )
     rewards = expected_rewards(parsed.rewards, transitions, observations, tokens.path)
 
     def names(kind: str) -> Sequence[str]:

@@ -11,6 +11,9 @@ from mempi_torch.files.limits import MAX_COUNT
 
 _FIRST = "# mempi-torch model: "
 LAST_LINE = "# end of model"
+_SPACE = r"[^\S\n]+"  # editors and web pages turn a space into a tab or a no-break space
+_FIRST_PATTERN = re.compile(_FIRST.replace(" ", _SPACE) + "(.*)", re.IGNORECASE)
+_LAST_PATTERN = re.compile(LAST_LINE.replace(" ", _SPACE), re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Stamp:
 
 def read_stamp(text: str, path: Path) -> Stamp:
     """An empty stamp where the file has none."""
-    found = re.search(f"{_FIRST}(.*)", text)
+    found = _FIRST_PATTERN.search(text)
     if found is None:
         return Stamp()
     line = text.count("\n", 0, found.start()) + 1
@@ -34,7 +37,7 @@ def read_stamp(text: str, path: Path) -> Stamp:
         f"{path}:{line}: the mempi-torch comment is damaged or cut short; restore it, or delete the line"
     )
     try:
-        fields = json.loads(found[1])
+        fields = json.loads(re.sub(r"\s", " ", found[1]))
         version, horizon = fields["format_version"], fields.get("horizon")
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise MempiError(damaged) from error
@@ -46,7 +49,7 @@ def read_stamp(text: str, path: Path) -> Stamp:
         require(len(set(given)) == len(given), damaged)
     last = text.count("\n") + 1
     require(
-        LAST_LINE in text,
+        _LAST_PATTERN.search(text, found.end()) is not None,
         f"{path}:{last}: the file is cut short: its closing line {LAST_LINE!r} is missing; save it again",
     )
     return Stamp(horizon, names)

@@ -58,7 +58,7 @@ def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
             not head.startswith(_ARCHIVES),
             f"{path}: this is a workbook or a compressed file; unpack it, or save it as plain text",
         )
-        chosen = _marked_encoding(head) or encoding or _unmarked_encoding(head)
+        chosen = _marked_encoding(head) or str(encoding or _unmarked_encoding(head))
         try:
             text = io.TextIOWrapper(stream, chosen, errors="surrogateescape")
         except LookupError as error:
