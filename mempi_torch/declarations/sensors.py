@@ -123,8 +123,9 @@ class Sensor:
             if self.labels:
                 return self.labels[index]
             return f"{self.values[index]:g}" if self.values else str(index)
-        bounds = [*(self.wrap or [None])[:1], *self.edges, *(self.wrap or [None, None])[1:]]
-        low, high = bounds[index], bounds[index + 1]
+        ends = self.wrap or (None, None)
+        low = self.edges[index - 1] if index > 0 else ends[0]
+        high = self.edges[index] if index < len(self.edges) else ends[1]
         if low is None:
             return "any" if high is None else f"< {high:.3g}"
         return f">= {low:.3g}" if high is None else f"{low:.3g} to {high:.3g}"
