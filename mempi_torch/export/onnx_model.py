@@ -1,0 +1,174 @@
+"""The controller as an ONNX graph, for a batch of B robots, with its state passed in and out."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.errors import import_extra
+from mempi_torch.export.layout import (
+    STATUSES,
+    distinct_rows,
+    history_depths,
+    reading_positions,
+    stage_after_last,
+)
+from mempi_torch.policy.storage import interface_to_data
+from mempi_torch.policy.table import Policy
+
+_OPSET, _IR_VERSION = 17, 8  # old enough for the runtimes on embedded Linux boards
+_USAGE = (
+    "A lookup-table controller exported by mempi-torch. Start an episode with zeros in stage, memory and "
+    "history, and then feed each next_ output back. Status 0 is ok; 1 (fault) and 2 (finished) give the "
+    "safe commands. The metadata hold the order, names and units of the readings and the commands."
+)
+
+
+class _Graph:
+    """Collects nodes. An operand is a tensor's name, or a constant: int64, float32 or an array."""
+
+    def __init__(self) -> None:
+        self.onnx = import_extra("onnx", "onnx")
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def __call__(self, operator: str, *operands: str | float | np.ndarray, **attributes: Any) -> str:
+        inputs = [operand if isinstance(operand, str) else self._constant(operand) for operand in operands]
+        output = attributes.pop("output", f"{operator}_{len(self.nodes)}")
+        self.nodes.append(self.onnx.helper.make_node(operator, inputs, [output], **attributes))
+        return output
+
+    def _constant(self, value: float | np.ndarray) -> str:
+        if not isinstance(value, np.ndarray):
+            value = np.array(value, np.int64 if isinstance(value, int) else np.float32)
+        self.constants.append(self.onnx.numpy_helper.from_array(value, f"constant_{len(self.constants)}"))
+        return self.constants[-1].name
+
+    def integer(self, tensor: str) -> str:
+        return self("Cast", tensor, to=self.onnx.TensorProto.INT64)
+
+    def column(self, matrix: str, index: int) -> str:
+        return self("Gather", matrix, index, axis=1)
+
+    def as_column(self, vector: str) -> str:
+        return self("Unsqueeze", vector, np.array([1], np.int64))
+
+    def append_digit(self, number: str, base: int, digit: str) -> str:
+        return self("Add", self("Mul", number, base), digit)
+
+
+def onnx_model(policy: Policy, name: str) -> list[bytes]:
+    interface, graph = policy.interface, _Graph()
+    stages = len(policy.table)
+    rows, row_of_stage = distinct_rows(policy)
+
+    signals, past = _signals(graph, interface)
+    observation, valid = _bin(graph, interface.sensors[0], signals[0])
+    for sensor, signal in zip(interface.sensors[1:], signals[1:], strict=True):
+        index, has_bin = _bin(graph, sensor, signal)
+        observation, valid = graph.append_digit(observation, sensor.bins, index), graph("And", valid, has_bin)
+    running = graph("Less", "stage", stages)
+    ok = graph("And", running, valid)
+
+    row = graph("Gather", np.array([*row_of_stage, 0], np.int64), "stage")  # 0 stands in once finished
+    column = graph.append_digit(observation, interface.memory_values, "memory")
+    entry = graph.integer(graph("Gather", rows.ravel(), graph.append_digit(row, interface.columns, column)))
+    action = graph("Div", entry, interface.memory_choices)
+    if interface.memory.kind == "window":
+        newest = observation
+        if interface.memory.actions:
+            newest = graph.append_digit(observation, interface.actions, action)
+        window = graph.append_digit("memory", interface.window_base, graph("Add", newest, 1))
+        memory = graph("Mod", window, interface.memory_values)
+    else:
+        memory = graph("Mod", entry, interface.memory_choices)
+
+    commands = np.array([*interface.commands(), [a.safe for a in interface.actuators]], np.float32)
+    following = np.array([*range(1, stages), stage_after_last(policy), stages], np.int64)
+    has_past = graph("Where", ok, 1.0, 0.0)
+    graph("Gather", commands, graph("Where", ok, action, interface.actions), output="commands")
+    graph("Where", running, graph("Where", valid, 0, 1), 2, output="status")
+    graph("Gather", following, "stage", output="next_stage")
+    graph("Where", ok, memory, "memory", output="next_memory")
+    graph("Concat", *map(graph.as_column, [has_past, *past]), axis=1, output="next_history")
+    return [_model(graph, policy, name, 1 + len(past)).SerializeToString()]
+
+
+def _signals(graph: _Graph, interface: Interface) -> tuple[list[str], list[str]]:
+    """What each sensor bins, and the past readings to keep.
+
+    Column 0 of `history` is 1 if the others hold readings. Without them, the present reading is assumed.
+    """
+    readings = [graph.column("readings", k) for k in range(len(interface.inputs))]
+    depths = history_depths(interface)
+    earlier: dict[int, list[str]] = {}
+    kept: list[str] = []
+    for position, depth in depths.items():
+        has_past = graph("Greater", graph.column("history", 0), 0.0)
+        stored = [graph.column("history", 1 + len(kept) + age) for age in range(depth)]
+        earlier[position] = [graph("Where", has_past, value, readings[position]) for value in stored]
+        kept += [readings[position], *earlier[position][:-1]]
+    signals = [
+        graph("Sub", readings[at], earlier[at][sensor.lag - 1]) if sensor.change_of else readings[at]
+        for sensor, at in zip(interface.sensors, reading_positions(interface), strict=True)
+    ]
+    return signals, kept
+
+
+def _bin(graph: _Graph, sensor: Sensor, signal: str) -> tuple[str, str]:
+    """The bin index, always in range, and whether the signal really has a bin."""
+    if sensor.count is not None and not sensor.values:
+        inside = graph(
+            "And", graph("GreaterOrEqual", signal, 0.0), graph("Less", signal, float(sensor.count))
+        )
+        valid = graph("And", inside, graph("Equal", signal, graph("Floor", signal)))
+        return graph.integer(graph("Where", valid, signal, 0.0)), valid
+    if sensor.wrap is not None:
+        turns = graph("Floor", graph("Div", graph("Sub", signal, sensor.wrap[0]), sensor.period))
+        signal = graph("Sub", signal, graph("Mul", turns, sensor.period))
+    # No signal is at or above NaN. It keeps the list from being empty, which some runtimes mishandle.
+    edges = np.array([*(sensor.edges or sensor.values[1:]), np.nan], np.float32)
+    passed = graph.integer(graph("GreaterOrEqual", graph.as_column(signal), edges))
+    index = graph("ReduceSum", passed, np.array([1], np.int64), keepdims=0)
+    if sensor.values:
+        return index, graph("Equal", signal, graph("Gather", np.array(sensor.values, np.float32), index))
+    return index, graph("Not", graph("IsNaN", signal))
+
+
+def _model(graph: _Graph, policy: Policy, name: str, history_width: int) -> Any:
+    helper, types, interface = graph.onnx.helper, graph.onnx.TensorProto, policy.interface
+
+    def floats(port: str, width: int) -> Any:
+        return helper.make_tensor_value_info(port, types.FLOAT, ["batch", width])
+
+    def integers(port: str) -> Any:
+        return helper.make_tensor_value_info(port, types.INT64, ["batch"])
+
+    def state(prefix: str) -> list[Any]:
+        return [
+            integers(f"{prefix}stage"),
+            integers(f"{prefix}memory"),
+            floats(f"{prefix}history", history_width),
+        ]
+
+    inputs = [floats("readings", len(interface.inputs)), *state("")]
+    outputs = [floats("commands", len(interface.actuators)), integers("status"), *state("next_")]
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, name, inputs, outputs, graph.constants),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="mempi-torch",
+        doc_string=_USAGE,
+    )
+    metadata = {
+        "readings": [{"name": sensor.name, "unit": sensor.unit} for sensor in interface.inputs],
+        "commands": [{"name": actuator.name, "unit": actuator.unit} for actuator in interface.actuators],
+        "statuses": STATUSES,
+        **interface_to_data(interface),
+        "stationary": policy.stationary,
+        "after_horizon": policy.after_horizon,
+    }
+    helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
+    return model

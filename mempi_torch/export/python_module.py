@@ -1,0 +1,71 @@
+"""The controller as one Python file that needs only the standard library."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.export.layout import distinct_rows, reading_positions, stage_after_last
+from mempi_torch.export.templates import fill_template
+from mempi_torch.policy.table import Policy
+
+# The 40 characters from "0" on need no escape in a bytes literal, so an entry is usually one byte both in
+# the file and in memory, and MicroPython can leave a frozen table in flash.
+_BASE = 40
+
+
+def python_module(policy: Policy, name: str) -> list[bytes]:
+    interface = policy.interface
+    rows, row_of_stage = distinct_rows(policy)
+    digits = next(count for count in range(1, 64) if _BASE**count >= interface.entries)
+    spelling = np.arange(interface.entries)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE + ord("0")
+    characters = spelling.astype(np.uint8).take(rows, axis=0)
+    sensors = zip(interface.sensors, reading_positions(interface), strict=True)
+    text = fill_template(
+        __package__,
+        "policy.py",
+        name=name,
+        readings=ascii(tuple((sensor.name, sensor.unit) for sensor in interface.inputs)),
+        commands=ascii(tuple((actuator.name, actuator.unit) for actuator in interface.actuators)),
+        safe_commands=ascii(
+            tuple(a.labels[a.values.index(a.safe)] if a.labels else a.safe for a in interface.actuators)
+        ),
+        labels=ascii(
+            tuple(dict(zip(s.labels, s.values or range(s.bins), strict=False)) for s in interface.inputs)
+        ),
+        sensors="\n".join(_sensor(sensor, position) for sensor, position in sensors),
+        longest_lag=max(sensor.lag if sensor.change_of else 0 for sensor in interface.sensors),
+        actions=ascii(tuple(product(*(a.labels or a.values for a in interface.actuators)))),
+        memory_values=interface.memory_values,
+        memory_choices=interface.memory_choices,
+        window_base=interface.window_base if interface.memory.kind == "window" else 0,
+        window_holds_actions=bool(interface.memory.actions),
+        row_of_stage=tuple(row_of_stage),
+        stage_after_last=stage_after_last(policy),
+        base=_BASE,
+        digits=digits,
+        rows="\n".join(f'    b"{row.tobytes().decode()}",' for row in characters),
+    )
+    return [text.encode()]
+
+
+def _float32(numbers: Sequence[float]) -> str:
+    patterns = np.array(numbers, np.float32).view(np.uint32).tolist()
+    return f"_float32({', '.join(f'0x{bits:08X}' for bits in patterns)})"
+
+
+def _sensor(sensor: Sensor, position: int) -> str:
+    comment = ascii(sensor.name)
+    for field in ("edges", "wrap", "values"):
+        if numbers := getattr(sensor, field):
+            comment += f"; {field} {', '.join(f'{number:g}' for number in numbers)}"
+    fields = (
+        position,
+        sensor.lag if sensor.change_of else 0,
+        sensor.bins,
+        _float32(sensor.edges) if sensor.count is None else None,
+        _float32([sensor.wrap[0], sensor.period]) if sensor.wrap else None,
+        _float32(sensor.values) if sensor.values else None,
+    )
+    return f"    # {comment}\n    ({', '.join(map(str, fields))}),"
