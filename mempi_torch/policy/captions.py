@@ -1,0 +1,78 @@
+"""Words for a policy's axes, bins and entries, shared by `mempi show` and the pictures."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.sensors import Sensor
+
+
+def printable(text: str, limit: int = 60) -> str:
+    """At most `limit` characters on one line. One that could steer a terminal is spelled as an escape."""
+    spelled = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: limit + 1])
+    return spelled if len(spelled) <= limit else spelled[: limit - 3] + "..."
+
+
+def port_title(port: Sensor | Actuator) -> str:
+    return f"{printable(port.name)} [{printable(port.unit)}]" if port.unit else printable(port.name)
+
+
+class Axis(NamedTuple):
+    """One digit of a table's column index, or of its entries. `caption` names each of its `size` values."""
+
+    title: str
+    size: int
+    caption: Callable[[int], str]
+
+
+def column_axes(interface: Interface) -> list[Axis]:
+    """The digits of a column index, most significant first, without those that have one value."""
+    axes = [Axis(port_title(s), s.bins, partial(_caption, s.describe_bin)) for s in interface.sensors]
+    if interface.memory.kind == "window":
+        for age in range(interface.memory.size - 1, 0, -1):
+            title = f"{age} step{'s' if age > 1 else ''} ago"
+            axes.append(Axis(title, interface.window_base, partial(_past_step, interface)))
+    else:
+        axes.append(Axis("memory", interface.memory_values, str))
+    return [axis for axis in axes if axis.size > 1] or axes[:1]
+
+
+def entry_axes(interface: Interface) -> list[Axis]:
+    """The digits of a table entry: each actuator, and then any learned memory."""
+    axes = [
+        Axis(port_title(a), len(a.values), partial(_caption, a.describe_value)) for a in interface.actuators
+    ]
+    if interface.memory_choices > 1:
+        axes.append(Axis("next memory", interface.memory_choices, str))
+    return axes
+
+
+def digits_of(index: int, sizes: list[int]) -> list[int]:
+    """`index` as a mixed-radix number, most significant digit first."""
+    digits = []
+    for size in reversed(sizes):
+        index, digit = divmod(index, size)
+        digits.append(digit)
+    return digits[::-1]
+
+
+def captions_of(index: int, axes: list[Axis]) -> list[str]:
+    digits = digits_of(index, [axis.size for axis in axes])
+    return [axis.caption(digit) for axis, digit in zip(axes, digits, strict=True)]
+
+
+def _caption(describe: Callable[[int], str], index: int) -> str:
+    return printable(describe(index))
+
+
+def _past_step(interface: Interface, code: int) -> str:
+    if code == 0:
+        return "before the start"
+    actuators = interface.actuators if interface.memory.actions else ()
+    sizes = [sensor.bins for sensor in interface.sensors] + [len(actuator.values) for actuator in actuators]
+    digits = iter(digits_of(code - 1, sizes))
+    observation = ", ".join(sensor.describe_bin(next(digits)) for sensor in interface.sensors)
+    action = ", ".join(actuator.describe_value(next(digits)) for actuator in actuators)
+    return printable(f"{observation}; did {action}" if actuators else observation)

@@ -1,0 +1,93 @@
+"""A policy as one small image, for TensorBoard."""
+
+from functools import cache
+from math import prod
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+from mempi_torch.policy.captions import Axis, column_axes, entry_axes, printable
+from mempi_torch.policy.table import Policy
+from mempi_torch.report.colours import entry_colours
+
+PANEL = 192  # pixels on each side of one map
+MARGIN = 16
+_MAX_STAGES = 4
+_MAX_OUTPUTS = 3
+_MAX_SWATCHES = 9
+_LEGEND_WIDTH = 130
+_UNSEEN = 150  # the grey of the stripes
+
+
+def policy_image(policy: Policy) -> np.ndarray:
+    """[H, W, 3] uint8: a row of maps for each actuator, with a map for each of up to four stages.
+
+    The first sensors run across and the rest up, nested. A table with one axis has its stages across
+    instead. Stripes mark the cells that training never saw.
+    """
+    interface, stages = policy.interface, len(policy.table)
+    axes, outputs = column_axes(interface), entry_axes(interface)
+    if len(axes) == 1 and stages > 1:
+        across, up = [Axis("stage", stages, str)], axes
+        panels = {"": _spread(stages)[None, :]}
+        columns = _spread(interface.columns).flip(0)[:, None]
+    else:
+        across, up = _split(axes)
+        shown = np.linspace(0, stages - 1, min(stages, _MAX_STAGES)).round().astype(int).tolist()
+        panels = {f"stage {stage}" if stages > 1 else "": torch.tensor([[stage]]) for stage in shown}
+        height = prod(axis.size for axis in up)
+        columns = _spread(interface.columns // height)[None, :] * height + _spread(height).flip(0)[:, None]
+
+    pitch, colours = PANEL + MARGIN, entry_colours(interface)[:_MAX_OUTPUTS]
+    legend = MARGIN + len(panels) * pitch
+    image = Image.new("RGB", (legend + _LEGEND_WIDTH, len(colours) * pitch + 3 * MARGIN), "white")
+    stripes = np.add.outer(np.arange(PANEL), np.arange(PANEL)) % 4 == 0
+    for x, (title, rows) in enumerate(panels.items()):
+        _write(image, MARGIN + x * pitch, 2, title)
+        entries = policy.table[rows, columns].cpu().numpy()
+        for y, palette in enumerate(colours):
+            place_value = prod(axis.size for axis in outputs[y + 1 :])
+            pixels = palette.take(entries // place_value % len(palette), axis=0)
+            if policy.seen is not None:
+                pixels[stripes & ~policy.seen[rows % len(policy.seen), columns].cpu().numpy()] = _UNSEEN
+            image.paste(Image.fromarray(pixels), (MARGIN + x * pitch, MARGIN + y * pitch))
+    for y, palette in enumerate(colours):
+        _legend(image, legend, MARGIN + y * pitch, outputs[y], palette)
+    for line, (direction, group) in enumerate((("across", across), ("up", up))):
+        if group:
+            titles = ", ".join(axis.title for axis in group)
+            _write(image, MARGIN, len(colours) * pitch + MARGIN * (1 + line), f"{direction}: {titles}")
+    return np.array(image)
+
+
+def _split(axes: list[Axis]) -> tuple[list[Axis], list[Axis]]:
+    """The leading and the trailing axes, cut where the map comes out nearest to square."""
+    sizes = [axis.size for axis in axes]
+    cut = min(range(1, len(axes)), key=lambda k: max(prod(sizes[:k]), prod(sizes[k:])), default=1)
+    return axes[:cut], axes[cut:]
+
+
+def _spread(size: int) -> torch.Tensor:
+    """The index under each pixel along a map's side."""
+    return torch.arange(PANEL) * size // PANEL
+
+
+def _legend(image: Image.Image, left: int, top: int, axis: Axis, palette: np.ndarray) -> None:
+    _write(image, left, top, axis.title)
+    values = np.linspace(0, axis.size - 1, min(axis.size, _MAX_SWATCHES)).round().astype(int)
+    for line, value in enumerate(values.tolist(), start=1):
+        y = top + line * MARGIN
+        image.paste(tuple(palette[value].tolist()), (left, y, left + 12, y + 12))
+        _write(image, left + MARGIN, y, axis.caption(value))
+
+
+@cache
+def _font() -> ImageFont.ImageFont | ImageFont.FreeTypeFont:
+    return ImageFont.load_default()
+
+
+def _write(image: Image.Image, x: int, y: int, text: str) -> None:
+    # Pillow's own font has few letters outside ASCII.
+    spelled = printable(text.encode("ascii", "backslashreplace").decode(), 120)
+    ImageDraw.Draw(image).text((x, y), spelled, "black", _font())

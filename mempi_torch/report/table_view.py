@@ -1,0 +1,71 @@
+"""The part of a table that the report's script can browse, as JSON data of bounded size."""
+
+from base64 import b64encode
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+
+from mempi_torch.policy.captions import Axis, column_axes, entry_axes
+from mempi_torch.policy.table import Policy
+from mempi_torch.report.colours import entry_colours
+
+_MAX_CELLS = 500_000
+_MAX_AXIS = 512
+_FEWEST_STAGES = 8
+
+
+def table_view(policy: Policy) -> dict[str, Any]:
+    """Axis 0 is the stage. `entries` and `seen` are row-major over the values that each axis keeps."""
+    axes = [Axis("stage", len(policy.table), str), *column_axes(policy.interface)]
+    sizes = _thinned([axis.size for axis in axes])
+    kept = [np.linspace(0, a.size - 1, size).round().astype(int) for a, size in zip(axes, sizes, strict=True)]
+    flat = np.zeros(1, np.int64)
+    for axis, values in zip(axes[1:], kept[1:], strict=True):
+        flat = np.add.outer(flat * axis.size, values).ravel()
+    rows, columns = torch.from_numpy(kept[0])[:, None], torch.from_numpy(flat)
+    entries = policy.table[rows, columns].cpu().numpy()
+    seen = None if policy.seen is None else policy.seen[rows % len(policy.seen), columns].cpu().numpy()
+    across, up = (1, 2) if len(axes) > 2 else (0, 1)
+    outputs = zip(entry_axes(policy.interface), entry_colours(policy.interface), strict=True)
+    return {
+        "axes": [
+            {"title": axis.title, "size": axis.size, "captions": list(map(axis.caption, values.tolist()))}
+            for axis, values in zip(axes, kept, strict=True)
+        ],
+        "outputs": [
+            {
+                "title": a.title,
+                "captions": list(map(a.caption, range(a.size))),
+                "colours": rgb.tobytes().hex(),
+            }
+            for a, rgb in outputs
+        ],
+        "entries": b64encode(entries.astype("<u2").tobytes()).decode(),
+        "seen": None if seen is None else b64encode(np.packbits(seen).tobytes()).decode(),
+        "across": across,
+        "up": up,
+        "position": _first_slice(sizes, seen, (across, up)),
+    }
+
+
+def _thinned(sizes: list[int]) -> list[int]:
+    """How many values of each axis to keep. Stages go first, since neighbouring ones act much alike."""
+    stages, *kept = (min(size, _MAX_AXIS) for size in sizes)
+    stages = min(stages, max(_MAX_CELLS // prod(kept), _FEWEST_STAGES))
+    while stages * prod(kept) > _MAX_CELLS:
+        longest = max(reversed(range(len(kept))), key=kept.__getitem__)
+        kept[longest] = (kept[longest] + 1) // 2
+    return [stages, *kept]
+
+
+def _first_slice(sizes: list[int], seen: np.ndarray | None, shown: tuple[int, int]) -> list[int]:
+    """Where the sliders start: the first stage and the middle bins, unless training saw more elsewhere."""
+    middle = [0 if k == 0 or k in shown else size // 2 for k, size in enumerate(sizes)]
+    if seen is None:
+        return middle
+    counts = seen.reshape(sizes).sum(axis=shown, keepdims=True)
+    if counts[tuple(middle)] == counts.max():
+        return middle
+    return [int(index) for index in np.unravel_index(counts.argmax(), counts.shape)]
