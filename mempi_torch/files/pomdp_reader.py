@@ -84,4 +84,10 @@ def _assemble(parsed: ParsedFile, stamp: Stamp, default_horizon: int) -> tuple[M
         action_names=names("actions"),
         observation_names=names("observations"),
     )
-    return model, sums.notes()
+    notes = sums.notes()
+    if tokens.ends_abruptly():
+        notes.append(
+            f"{tokens.where(tokens.count)}: the last line has no line end, so the file may be cut short; "
+            "if it is whole, add one"
+        )
+    return model, notes

@@ -47,6 +47,10 @@ class Tokens:
                 return f"{self.path}:{number}"
         raise AssertionError("every word is on a line")
 
+    def ends_abruptly(self) -> bool:
+        """Whether nothing follows the last word, not even a line end, so that digits may be missing."""
+        return not self._text[-1:].isspace()
+
     def error(self, position: int, message: str) -> MempiError:
         return MempiError(f"{self.where(position)}: {message}")
 

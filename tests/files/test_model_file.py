@@ -70,10 +70,8 @@ def test_npz_round_trip(model, tmp_path_factory, assert_same):
 
 
 def test_a_large_sparse_model_stays_sparse_in_npz(write, tmp_path):
-    text = (
-        "states: 5000 actions: 2 observations: 1 T: 0 identity T: 1 : * : 7 1 O: * uniform R: * : * : * : * 1"
-    )
-    model = load_model(write(text))
+    entries = "T: 0 identity T: 1 : * : 7 1 O: * uniform R: * : * : * : * 1\n"
+    model = load_model(write(f"states: 5000 actions: 2 observations: 1 {entries}"))
     save_model(model, tmp_path / "sparse.npz")
     again = load_model(tmp_path / "sparse.npz").transitions
     assert torch.equal(again.indices(), model.transitions.indices())

@@ -49,7 +49,7 @@ def test_start_forms(line, expected, write):
 
 
 def test_reset_goes_to_the_start_distribution(write):
-    model = load_model(write(f"{HEAD}start: 0.5 0 0.5\n{BODY}T: go : b reset"))
+    model = load_model(write(f"{HEAD}start: 0.5 0 0.5\n{BODY}T: go : b reset\n"))
     assert model.transitions[:, 0].tolist() == [[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]
 
 
@@ -58,12 +58,12 @@ def test_costs_are_negated(write):
 
 
 def test_digits_as_names_take_precedence_over_positions(write):
-    text = "states: 1 2 3 actions: 1 observations: 1 T: 0 identity O: 0 uniform R: 0 : 1 : * : * : 7."
+    text = "states: 1 2 3 actions: 1 observations: 1 T: 0 identity O: 0 uniform R: 0 : 1 : * : * : 7.\n"
     assert load_model(write(text)).rewards.tolist() == [[7], [0], [0]]
 
 
 def test_a_file_without_observations_is_fully_observed(write):
-    model = load_model(write("states: a b actions: 1 T: 0 uniform R: 0 : a : b 4 R: 0 : b 2 6", "m.mdp"))
+    model = load_model(write("states: a b actions: 1 T: 0 uniform R: 0 : a : b 4 R: 0 : b 2 6\n", "m.mdp"))
     assert model.observations.tolist() == [[[1, 0], [0, 1]]]
     assert model.rewards.tolist() == [[2], [4]]
     assert model.observation_names == ("a", "b")
@@ -106,7 +106,7 @@ def test_overlapping_entries_equal_a_full_array_written_in_order(sparse_fraction
         sights, o_lines = _random_entries(rng, "O", (actions, states, width))
         rewards, r_lines = _random_entries(rng, "R", (actions, states, states, width))
         head = f"states: {states} actions: {actions} observations: {width}"
-        model = load_model(write("\n".join([head, *t_lines, *o_lines, *r_lines])))
+        model = load_model(write("\n".join([head, *t_lines, *o_lines, *r_lines, ""])))
         np.testing.assert_allclose(model.transitions.to_dense(), moves.swapaxes(0, 1), atol=1e-12)
         np.testing.assert_allclose(model.observations, sights, atol=1e-12)
         expected = np.einsum("asn,ano,asno->sa", moves, sights, rewards)
@@ -115,7 +115,7 @@ def test_overlapping_entries_equal_a_full_array_written_in_order(sparse_fraction
 
 def test_wildcards_are_not_expanded(write):
     """S×A×S×O would be 26 GB here, and S×A×S 13 GB."""
-    text = "states: 20000 actions: 4 observations: 2 T: * identity O: * uniform R: * : * : * : 1 8"
+    text = "states: 20000 actions: 4 observations: 2 T: * identity O: * uniform R: * : * : * : 1 8\n"
     tracemalloc.start()
     try:
         model = load_model(write(text))
@@ -217,8 +217,13 @@ def test_every_cut_before_the_first_reward_is_refused(doors, write):
             load_model(write(doors[:length]))
 
 
+def test_a_cut_inside_the_last_number_draws_a_warning(doors, write):
+    with pytest.warns(UserWarning, match=":18: the last line has no line end, so the file may be cut short"):
+        load_model(write(doors.removesuffix("0\n")))
+
+
 def test_the_order_of_the_preamble_is_free(doors, write, assert_same):
-    lines = doors.splitlines()
+    lines = doors.split("\n")
     preamble = lines[1:7]
     for seed in range(10):
         random.Random(seed).shuffle(preamble)
