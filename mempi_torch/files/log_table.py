@@ -7,7 +7,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import TextIO
 
@@ -24,6 +24,7 @@ _DELIMITERS = ",;\t| "
 _HEADER_LINES = 100
 _LONGEST_HEADER = 2**17
 _BLOCK_ROWS = 512  # few enough that the garbage collector never has many rows to walk through
+_REMEMBERED_REWARDS = 4096  # rewards may all differ, and a dictionary slows down once it outgrows the cache
 _BYTES_PER_ROW = 160  # what sorting and converting a row takes, once it has been read
 _INVISIBLE = "\ufeff\u200b\x1a"
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
@@ -32,7 +33,7 @@ _ENCODING_ADVICE = "set env.encoding (cp1252 for Western European Windows), or s
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds texts[codes[i]] and is on line lines[i]. Each spelling is kept, and later parsed, once."""
+    """Row i holds texts[codes[i]] and is on line lines[i]. Rows that repeat a text share its code."""
 
     path: Path
     name: str
@@ -67,17 +68,21 @@ def read_columns(
         spellings: dict[str, dict[str, int]] = {
             name: defaultdict(count().__next__) for name in header.indices
         }
+        earlier: dict[str, list[str]] = {name: [] for name in header.indices}
         codes = {name: array("i") for name in header.indices}
         for block, rows in enumerate(_blocks(stream, header, lines, path), 1):
             cells = list(zip(*rows, strict=True))
             for name, index in header.indices.items():
                 codes[name].extend(map(spellings[name].__getitem__, cells[index]))
+            if len(spellings["reward"]) > _REMEMBERED_REWARDS:
+                earlier["reward"].extend(spellings["reward"])
+                spellings["reward"].clear()
             if block % 256 == 0:
                 require_memory(_BYTES_PER_ROW * len(lines), f"{path}: the log", "use fewer episodes")
     require(len(lines) > 0, f"{path}:{header.line}: there are no rows below the header; log an episode first")
     columns = {}
     for name in header.indices:
-        texts = [_tidy(text) for text in spellings.pop(name)]
+        texts = [_tidy(text) for text in chain(earlier.pop(name), spellings.pop(name))]
         columns[name] = Column(path, name, texts, np.asarray(codes[name]), np.asarray(lines))
         _require_text(columns[name])
     return columns, header.delimiter

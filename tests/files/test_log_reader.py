@@ -121,6 +121,14 @@ def test_likely_slips_are_kept_apart_with_a_warning(old, new, message, read):
     assert (log.sensor.bins, len(log.actuator.values)) == (3, 3)
 
 
+def test_a_long_log_with_many_different_rewards(read):
+    rewards = [step % 5000 / 8 for step in range(12_000)]
+    text = HEADER + "".join(f"0,{step},0,0,0,{reward}\n" for step, reward in enumerate(rewards))
+    assert read(text).rewards.tolist() == rewards
+    with pytest.raises(MempiError, match=":12002: reward 'nan'"):
+        read(text + "0,12000,0,0,0,nan\n")
+
+
 def test_an_unbinned_quantity_draws_a_warning(read):
     with pytest.warns(UserWarning, match="state has 1,500 different values in 1,500 rows"):
         read(HEADER + "".join(f"0,{step},{step / 7},0,0,1\n" for step in range(1500)))
