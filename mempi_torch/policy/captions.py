@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import NamedTuple
 
 from mempi_torch.declarations.actuators import Actuator
@@ -47,6 +48,13 @@ def entry_axes(interface: Interface) -> list[Axis]:
     if interface.memory_choices > 1:
         axes.append(Axis("next memory", interface.memory_choices, str))
     return axes
+
+
+def split_axes(axes: list[Axis]) -> tuple[list[Axis], list[Axis]]:
+    """The leading and the trailing axes, cut where a map of them comes out nearest to square."""
+    sizes = [axis.size for axis in axes]
+    cut = min(range(1, len(axes)), key=lambda k: max(prod(sizes[:k]), prod(sizes[k:])), default=1)
+    return axes[:cut], axes[cut:]
 
 
 def digits_of(index: int, sizes: list[int]) -> list[int]:

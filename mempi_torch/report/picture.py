@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from mempi_torch.policy.captions import Axis, column_axes, entry_axes, printable
+from mempi_torch.policy.captions import Axis, column_axes, entry_axes, printable, split_axes
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.colours import entry_colours
 
@@ -33,7 +33,7 @@ def policy_image(policy: Policy) -> np.ndarray:
         panels = {"": _spread(stages)[None, :]}
         columns = _spread(interface.columns).flip(0)[:, None]
     else:
-        across, up = _split(axes)
+        across, up = split_axes(axes)
         shown = np.linspace(0, stages - 1, min(stages, _MAX_STAGES)).round().astype(int).tolist()
         panels = {f"stage {stage}" if stages > 1 else "": torch.tensor([[stage]]) for stage in shown}
         height = prod(axis.size for axis in up)
@@ -59,13 +59,6 @@ def policy_image(policy: Policy) -> np.ndarray:
             titles = ", ".join(axis.title for axis in group)
             _write(image, MARGIN, len(colours) * pitch + MARGIN * (1 + line), f"{direction}: {titles}")
     return np.array(image)
-
-
-def _split(axes: list[Axis]) -> tuple[list[Axis], list[Axis]]:
-    """The leading and the trailing axes, cut where the map comes out nearest to square."""
-    sizes = [axis.size for axis in axes]
-    cut = min(range(1, len(axes)), key=lambda k: max(prod(sizes[:k]), prod(sizes[k:])), default=1)
-    return axes[:cut], axes[cut:]
 
 
 def _spread(size: int) -> torch.Tensor:

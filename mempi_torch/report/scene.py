@@ -96,9 +96,9 @@ def _fitted(strokes: list[Stroke], pixels: int) -> tuple[list[Stroke], tuple[int
     points = np.concatenate([stroke.points for stroke in strokes])
     radii = np.repeat([stroke.width / 2 for stroke in strokes], counts)[:, None]
     low, high = (points - radii).min(axis=0), (points + radii).max(axis=0)
-    longer = float((high - low).max()) or 1.0
-    scale = pixels * (1 - 2 * _BORDER) / longer
-    size = ((high - low) * scale + 2 * _BORDER * pixels).round()
+    extent = high - low if (high > low).any() else np.ones(2)
+    scale = pixels * (1 - 2 * _BORDER) / float(extent.max())
+    size = (extent * scale + 2 * _BORDER * pixels).round()
     placed = np.split((points - (low + high) / 2) * (scale, -scale) + size / 2, np.cumsum(counts)[:-1])
     fitted = [Stroke(p, max(s.width * scale, 1.0), s.colour) for p, s in zip(placed, strokes, strict=True)]
     return fitted, (int(size[0]), int(size[1]))

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from mempi_torch.policy.captions import Axis, column_axes, entry_axes
+from mempi_torch.policy.captions import Axis, captions_of, column_axes, entry_axes, split_axes
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.colours import entry_colours
 
 _MAX_CELLS = 500_000
 _MAX_AXIS = 512
 _FEWEST_STAGES = 8
+_MAX_MERGED = 24  # values, and characters in a caption, that a side of the map has room for
 
 
 def table_view(policy: Policy) -> dict[str, Any]:
     """Axis 0 is the stage. `entries` and `seen` are row-major over the values that each axis keeps."""
-    axes = [Axis("stage", len(policy.table), str), *column_axes(policy.interface)]
+    axes = [Axis("stage", len(policy.table), str), *_merged(column_axes(policy.interface))]
     sizes = _thinned([axis.size for axis in axes])
     kept = [np.linspace(0, a.size - 1, size).round().astype(int) for a, size in zip(axes, sizes, strict=True)]
     flat = np.zeros(1, np.int64)
@@ -48,6 +49,23 @@ def table_view(policy: Policy) -> dict[str, Any]:
         "up": up,
         "position": _first_slice(sizes, seen, (across, up)),
     }
+
+
+def _merged(axes: list[Axis]) -> list[Axis]:
+    """Many small axes, such as a row of binary sensors, as two. One map then shows them all."""
+    if len(axes) <= 2:
+        return axes
+    sides = [_joined(group) for group in split_axes(axes)]
+    fits = all(
+        side.size <= _MAX_MERGED and all(len(side.caption(k)) <= _MAX_MERGED for k in range(side.size))
+        for side in sides
+    )
+    return sides if fits else axes
+
+
+def _joined(axes: list[Axis]) -> Axis:
+    title, size = ", ".join(axis.title for axis in axes), prod(axis.size for axis in axes)
+    return Axis(title, size, lambda index: ", ".join(captions_of(index, axes)))
 
 
 def _thinned(sizes: list[int]) -> list[int]:
