@@ -1,5 +1,6 @@
 """Policies and reading sequences that between them reach every branch of a controller."""
 
+from copy import copy
 from functools import cache
 from itertools import product
 from math import inf, nan, pi
@@ -114,6 +115,28 @@ def borderline_readings(sensor: Sensor) -> list[float]:
     return [*np.concatenate([*near, np.nextafter(marks, -inf)]).tolist(), *extremes]
 
 
+def routes(policy: Policy) -> dict[tuple[int, int], list[int]]:
+    """For every (row, column) that a controller can reach from a reset, observations that lead to it.
+
+    The observation -1 is a fault, which moves the row on but not the memory.
+    """
+    interface, found = policy.interface, {}
+    frontier = [([], 0)]
+    for route, memory in frontier:
+        row = policy.row_at(len(route))
+        if row is None or (row, memory) in found:
+            continue
+        frontier.append(([*route, -1], memory))
+        for observation in range(interface.observations):
+            cell = (row, observation * interface.memory_values + memory)
+            found[cell] = [*route, observation]
+            action, following = divmod(int(policy.table[cell]), interface.memory_choices)
+            if interface.memory.kind == "window":
+                following = int(interface.shift_window(*torch.tensor([memory, observation, action])))
+            frontier.append((found[cell], following))
+    return found
+
+
 @cache
 def episodes(case: str) -> list[list[list[float]]]:
     """Reading sequences, each to start from a reset. All but the sweeps of one sensor outlast the table."""
@@ -134,16 +157,37 @@ def episodes(case: str) -> list[list[list[float]]]:
         sweep = [[*(base := draw(0))[:k], value, *base[k + 1 :]] for value in values]
         found += [sweep[start : start + stages] for start in range(0, len(sweep), stages)]
     if policy.interface.memory_values > 1:
-        found += [[draw(0) for _ in range(length)] for _ in range(60)]
+        cells = [list(map(float, cell)) for cell in product(*typical)] + [[nan] * len(inputs)]
+        found += [[cells[observation] for observation in route] for route in routes(policy).values()]
     if len(inputs) < len(policy.interface.sensors):
         found.append(rng.uniform(-1, 1, (1200, len(inputs))).tolist())
     return found
 
 
+class WatchedTable:
+    """Stands in for a table, and notes which cells are read."""
+
+    def __init__(self, table: torch.Tensor) -> None:
+        self.table, self.cells_read = table, set()
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, cell: tuple[int, int]) -> torch.Tensor:
+        self.cells_read.add(cell)
+        return self.table[cell]
+
+
 @cache
+def watched_run(case: str) -> tuple[list, set[tuple[int, int]]]:
+    policy, table = copy(POLICIES[case]), WatchedTable(POLICIES[case].table)
+    object.__setattr__(policy, "table", table)
+    return play(Controller(policy), episodes(case)), table.cells_read
+
+
 def reference(case: str) -> list[tuple[tuple[float | str, ...], str]]:
     """The commands and the status at every step of `episodes(case)`."""
-    return play(Controller(POLICIES[case]), episodes(case))
+    return watched_run(case)[0]
 
 
 def play(controller, sequences) -> list[tuple[tuple[float | str, ...], str]]:
