@@ -60,7 +60,9 @@ class _Nodes:
         if not bool((model.observations == self._ways).all()):
             self._ways, self._way_of_action = model.observations.unique(dim=0, return_inverse=True)
             stages = range(model.horizon if model.transitions.ndim == 4 else 1)
-            self._keys = torch.cat([self._key(*model.transition_entries(t)[:2]).unique() for t in stages]).unique()
+            self._keys = torch.cat(
+                [self._key(*model.transition_entries(t)[:2]).unique() for t in stages]
+            ).unique()
             self.count, self.states = len(self._keys), self._keys % model.state_count
 
     @property
@@ -69,7 +71,9 @@ class _Nodes:
 
     def reached(self, rows: Tensor, next_states: Tensor) -> Tensor:
         """The node that each transition (s·A + a, s') arrives in."""
-        return next_states if self.are_states else torch.searchsorted(self._keys, self._key(rows, next_states))
+        return (
+            next_states if self.are_states else torch.searchsorted(self._keys, self._key(rows, next_states))
+        )
 
     def emission(self, stage: int) -> Tensor:
         if not self._model.observes_after_action:
@@ -81,7 +85,9 @@ class _Nodes:
         return self._way_of_action[rows % self._model.action_count] * self._model.state_count + next_states
 
 
-def _once_per_stage(build: Callable[[int], tuple[Matrix, Matrix]], staged: bool) -> Callable[[int], tuple[Matrix, Matrix]]:
+def _once_per_stage(
+    build: Callable[[int], tuple[Matrix, Matrix]], staged: bool
+) -> Callable[[int], tuple[Matrix, Matrix]]:
     built = cache(build)
     return lambda stage: built(stage if staged else 0)
 
@@ -104,7 +110,9 @@ def _both_ways(matrix: Tensor) -> tuple[Matrix, Matrix]:
     return _entries_both_ways(rows, columns, matrix[rows, columns], *matrix.shape)
 
 
-def _entries_both_ways(rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int) -> tuple[Matrix, Matrix]:
+def _entries_both_ways(
+    rows: Tensor, columns: Tensor, values: Tensor, height: int, width: int
+) -> tuple[Matrix, Matrix]:
     return (
         matrix_from_entries(rows, columns, values, (height, width)),
         matrix_from_entries(columns, rows, values, (width, height)),
@@ -116,7 +124,9 @@ def _moves(model: Model, stage: int, nodes: _Nodes, halved: bool) -> tuple[Matri
     transitions = model.transitions_at(stage)
     if nodes.are_states and _is_dense(transitions):
         flat = transitions.flatten(0, 1)
-        return (HalvedStochastic(flat) if halved else flat), (RowsInUse(flat) if flat.numel() >= LARGE else flat.T)
+        return (HalvedStochastic(flat) if halved else flat), (
+            RowsInUse(flat) if flat.numel() >= LARGE else flat.T
+        )
     rows, next_states, probabilities = model.transition_entries(stage)
     height = model.state_count * model.action_count
     return _entries_both_ways(rows, nodes.reached(rows, next_states), probabilities, height, nodes.count)

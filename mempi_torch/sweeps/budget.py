@@ -1,26 +1,57 @@
-"""How much a search may do, by a model of its cost. No clock is read, so a seed repeats exactly."""
+"""How much a search may do, by a model of its cost. No clock is read, so a seed repeats exactly.
+
+Work is counted in nominal seconds: about what one CPU core takes.
+"""
 
 from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.sweeps.sweep import Sweep
 
-# Work is in nominal seconds: about what one CPU core takes.
-_STEP_OVERHEAD = 25e-6
-_UNIT_COST = 0.5e-9
+_STEP_OVERHEAD = 110e-6  # calling into torch for one improvement and one evaluation step
+_UNIT_WORK = 0.6e-9  # one unit of `Dynamics.cost`
 
-_BATCH_BYTES = 2**28
-_MAX_BATCH = 256
+_MOST_WORK = 9.0
+_LEAST_WORK_PER_STAGE = 0.05
+_LEAST_PASSES = 6000  # over every stage, by one table
 
-
-def step_work(dynamics: Dynamics, tables: int) -> float:
-    """The work of one evaluation or improvement step on a batch."""
-    return _STEP_OVERHEAD + _UNIT_COST * tables * dynamics.cost / dynamics.horizon
-
-
-def batch_size(dynamics: Dynamics) -> int:
-    """Enough tables that arithmetic outweighs the overhead of each call, and few enough to fit."""
-    worthwhile = 2 * _STEP_OVERHEAD * dynamics.horizon / (_UNIT_COST * dynamics.cost)
-    return max(1, min(max(int(worthwhile), 4), _MAX_BATCH, _BATCH_BYTES // dynamics.bytes_per_table))
+_ROUND_WORK = 1.0
+_BATCH_BYTES = 2**28  # fixed, because a share of the free memory would not repeat
+_ELITE_BYTES = 2**24
 
 
-def allowance(dynamics: Dynamics) -> float:
-    """The work after which a search of effort 1 ends."""
-    return min(max(1.0, 4000 * dynamics.horizon * (step_work(dynamics, 1) - _STEP_OVERHEAD)), 10.0)
+class Budget:
+    """The sizes of a search on these dynamics. Only its end depends on `effort`.
+
+    batch: the tables swept at once.
+    elite: the tables kept between rounds.
+    cooling_periods: the soft sweeps of a cooled start; 0 where its probabilities would not fit.
+    """
+
+    def __init__(self, dynamics: Dynamics, effort: float) -> None:
+        horizon, cells = dynamics.horizon, dynamics.horizon * dynamics.columns
+        self._horizon, self._effort = horizon, effort
+        self._table_step = _UNIT_WORK * dynamics.cost / horizon
+        self._least_work = horizon * max(_LEAST_WORK_PER_STAGE, _LEAST_PASSES * self._table_step)
+
+        outweighs_overhead = min(max(3 * _STEP_OVERHEAD / self._table_step, 16), 128)
+        keeps_rounds_short = _ROUND_WORK / (32 * horizon * self._table_step)
+        soft_bytes = 2 * cells * dynamics.entries * dynamics.start.element_size()
+        fits = _BATCH_BYTES // (2 * dynamics.bytes_per_table + soft_bytes)
+        batch = int(min(outweighs_overhead, keeps_rounds_short, fits))
+        self.batch = batch if batch >= 4 else 1  # one table has kernels of its own, which beat a few
+        self.elite = min(max(_ELITE_BYTES // (8 * cells), 1), 32)
+        periods = min(max(int(_ROUND_WORK / self.work_of_periods(1)), 2), 8)
+        self.cooling_periods = periods if soft_bytes <= _BATCH_BYTES else 0
+
+    def work_of_periods(self, periods: float) -> float:
+        """The work of sweeping a batch forward and backward this many times."""
+        return periods * 2 * self._horizon * self._step(self.batch)
+
+    def work_done(self, sweep: Sweep) -> float:
+        return (sweep.mass_updates + sweep.value_updates) * self._step(sweep.size)
+
+    def limit(self, work_at_gain: float) -> float:
+        """The total work allowed. A search that still gains goes on for as long again as it has taken."""
+        return min(self._effort * _MOST_WORK, max(self._effort * self._least_work, 2 * work_at_gain))
+
+    def _step(self, tables: int) -> float:
+        return _STEP_OVERHEAD + tables * self._table_step

@@ -115,7 +115,9 @@ class HalvedStochastic:
         deviation = (right - mean).float().T
         if len(deviation) == 1:
             weights = deviation.expand_as(self._bags).contiguous()
-            result = embedding_bag(self._bags, self._blocks.flatten(0, 1), mode="sum", per_sample_weights=weights)
+            result = embedding_bag(
+                self._bags, self._blocks.flatten(0, 1), mode="sum", per_sample_weights=weights
+            )
         else:
             result = torch.bmm(deviation.expand(len(self._blocks), -1, -1), self._blocks).mT
         return result.reshape(-1, len(deviation))[: self._height] + mean

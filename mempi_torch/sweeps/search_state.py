@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mempi_torch.errors import require
@@ -32,7 +33,7 @@ class SearchState:
     @property
     def table(self) -> Tensor:
         """The best table so far, [T, columns]."""
-        return self.elite[..., 0].contiguous()
+        return self.elite[..., 0].clone(memory_format=torch.contiguous_format)
 
     @property
     def value(self) -> float:

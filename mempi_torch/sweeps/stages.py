@@ -76,7 +76,9 @@ class Stage(ABC):
 
     def _to_routes(self, by_node: Tensor) -> Tensor:
         if self.node_states is not None:
-            by_node = by_node.new_zeros(self.states, *by_node.shape[1:]).index_add_(0, self.node_states, by_node)
+            by_node = by_node.new_zeros(self.states, *by_node.shape[1:]).index_add_(
+                0, self.node_states, by_node
+            )
         return by_node.flatten(0, 1)
 
     def _at_nodes(self, by_state: Tensor) -> Tensor:
@@ -134,7 +136,9 @@ class CellStage(Stage):
         assert self.node_states is not None
         weights = (mass + self.floor).view(-1)
         rows = action_values.squeeze(2)
-        return embedding_bag(self.node_states, rows, self._bags, mode="sum", per_sample_weights=weights)[..., None]
+        return embedding_bag(self.node_states, rows, self._bags, mode="sum", per_sample_weights=weights)[
+            ..., None
+        ]
 
     def node_values(self, action_values: Tensor, rule: Tensor) -> Tensor:
         if rule.ndim == 3:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mempi_torch.capacity import require_memory
 from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.sweeps.heap import keep_freed_memory
 
 MAX_SWEEPS = 1000  # a guard against cycles that rounding could cause; exact sweeps settle in tens
 
@@ -33,19 +34,27 @@ class Sweep:
     def __init__(
         self, dynamics: Dynamics, tables: Tensor | Sequence[Tensor], notice_unchanged: bool | None = None
     ) -> None:
+        keep_freed_memory()
         self.dynamics = dynamics
         self.rules = list(tables)
         require_memory(
-            dynamics.bytes_per_table * self.rules[0].shape[-1],
+            dynamics.bytes_per_table * self.size,
             f"a sweep over {dynamics.stages[-1].states:,} states and {dynamics.horizon:,} stages",
             "lower horizon, memory.size or the number of state bins",
             dynamics.device,
         )
-        self.notice_unchanged = dynamics.device.type == "cpu" if notice_unchanged is None else notice_unchanged
+        self.notice_unchanged = (
+            dynamics.device.type == "cpu" if notice_unchanged is None else notice_unchanged
+        )
         self.mass_updates = self.value_updates = 0
         self._masses = [dynamics.start_mass()]  # stages 0, 1, ...
         self._values: list[Tensor] = []  # stages T - 1, T - 2, ...
         self._settled: set[int] = set()  # stages already greedy for the current tables
+
+    @property
+    def size(self) -> int:
+        """B, the number of tables."""
+        return self.rules[0].shape[-1]
 
     @property
     def tables(self) -> Tensor:
@@ -73,14 +82,16 @@ class Sweep:
 
     def observation_values(self, stage: int) -> Tensor:
         """Pr(o) Q̄ₜ(o, a)."""
-        return self.dynamics.observation_values(stage, self.mass(stage), self.action_values(stage))
+        values = self.dynamics.observation_values(stage, self.mass(stage), self.action_values(stage))
+        # With one stage, neither μ nor Q depends on the table.
+        return values.expand(-1, -1, self.size) if self.dynamics.horizon == 1 else values
 
     def returns(self) -> Tensor:
         """L for each table, [B]."""
         return self.dynamics.start_value(self.node_values(0))
 
     def improve(self, stage: int, pinned: Tensor | None = None) -> None:
-        """One policy improvement. Tables marked in `pinned`, [B] bool, keep their rule."""
+        """One policy improvement. What is marked in `pinned`, [B] or [columns, B] bool, is kept."""
         if stage in self._settled:
             return
         rule = greedy(self.observation_values(stage), self.rules[stage], self.dynamics.tolerance)
@@ -88,12 +99,19 @@ class Sweep:
         if self.notice_unchanged and pinned is None:
             self._settled.add(stage)
 
-    def soften(self, stage: int, temperatures: Tensor) -> None:
-        """An improvement by softmax of Q̄ over a temperature for each table, [B]."""
-        now = self.dynamics.stages[stage]
-        weight = now.observation_mass(self.mass(stage) + now.floor) * temperatures
-        scaled = self.observation_values(stage) / weight.clamp(min=torch.finfo(weight.dtype).tiny).unsqueeze(1)
-        self.set_rule(stage, scaled.nan_to_num().softmax(1))
+    def soften(self, stage: int, temperatures: Tensor, by_cell: Tensor | None = None) -> None:
+        """An improvement by softmax of Q̄ over a temperature for each table, [B].
+
+        For tables marked in `by_cell`, [B] bool, the temperature's unit is each cell's max Q̄ - mean Q̄.
+        """
+        now, values = self.dynamics.stages[stage], self.observation_values(stage)
+        losses = values - values.amax(1, keepdim=True)
+        unit = now.observation_mass(self.mass(stage) + now.floor)
+        if by_cell is not None:
+            unit = torch.where(by_cell, -losses.mean(1), unit)
+        scale = (unit * temperatures).clamp(min=torch.finfo(unit.dtype).tiny)
+        # Products of still smaller probabilities would be subnormal, which slows a CPU down many times.
+        self.set_rule(stage, (losses / scale.unsqueeze(1)).clamp(min=-30.0).softmax(1))
 
     def set_rule(self, stage: int, rule: Tensor) -> None:
         if self.notice_unchanged and torch.equal(rule, self.rules[stage]):
