@@ -52,7 +52,8 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
 
 def _float32(numbers: Sequence[float]) -> str:
     patterns = np.array(numbers, np.float32).view(np.uint32).tolist()
-    return f"_float32({', '.join(f'0x{bits:08X}' for bits in patterns)})"
+    # One list, since MicroPython cannot make a call with more than 255 arguments.
+    return f"_float32([{', '.join(f'0x{bits:08X}' for bits in patterns)}])"
 
 
 def _sensor(sensor: Sensor, position: int) -> str:
