@@ -67,6 +67,10 @@ def load_policy(path: str | Path) -> Policy:
         raise MempiError(f"{path}: cannot read: {error.strerror}") from error
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
+    except UnicodeDecodeError as error:
+        raise MempiError(
+            f"{path}: damaged, or not a policy: byte {error.start} is not text; if edited, save it as UTF-8"
+        ) from error
     except KeyError as error:
         raise MempiError(f"{path}: damaged policy: {error} is missing") from error
     except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
