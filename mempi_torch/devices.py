@@ -19,7 +19,9 @@ def resolve_device(name: str | torch.device) -> torch.device:
         raise MempiError(f"device must be auto, cpu, cuda, cuda:N or mps, not {name!r}")
     if device.type == "cuda":
         found = torch.cuda.device_count()
-        require((device.index or 0) < found, f"device={name}, but torch finds {found} CUDA GPUs; use device=cpu")
+        require(
+            (device.index or 0) < found, f"device={name}, but torch finds {found} CUDA GPUs; use device=cpu"
+        )
     if device.type == "mps":
         require(torch.backends.mps.is_available(), "device=mps, but torch finds no Apple GPU; use device=cpu")
     return device

@@ -20,7 +20,7 @@ _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is not
 class Ranks:
     rank: int = 0
     size: int = 1
-    device: torch.device | str = "cpu"
+    device: torch.device = torch.device("cpu")
 
     @property
     def leads(self) -> bool:

@@ -30,6 +30,7 @@ class Actuator:
         require(isinstance(self.unit, str), f"{where}: the unit must be text")
         values = finite_numbers(self.values, f"{where}: values")
         require(len(values) > 0 and len(set(values)) == len(values), f"{where}: give different values")
+        require(not isinstance(self.labels, str), f"{where}: labels must be a list, not one text")
         labels = tuple(str(label) for label in self.labels)
         require(
             len(set(labels)) == len(labels) and len(labels) in (0, len(values)),

@@ -28,4 +28,5 @@ class Memory:
             self.kind != "window" or self.size <= 64, f"memory.size={self.size}: a window holds at most 64"
         )
         require(self.kind != "none" or self.size == 1, "memory.size needs memory=window or memory=learned")
+        require(type(self.actions) is bool, f"memory.actions must be true or false, not {self.actions!r}")
         require(self.kind == "window" or not self.actions, "memory.actions needs memory=window")

@@ -15,6 +15,8 @@ MAX_DISCRETE_READINGS = 2**24  # float32 holds every whole number up to here
 
 def finite_numbers(values: Iterable[float], what: str) -> tuple[float, ...]:
     """`values` as Python floats, each of which float32 can hold."""
+    if isinstance(values, str):
+        raise MempiError(f"{what} must be a list of numbers, not {values!r}")
     try:
         numbers = tuple(float(value) for value in values)
     except (TypeError, ValueError, OverflowError) as error:
@@ -61,6 +63,7 @@ class Sensor:
         require(isinstance(self.name, str) and self.name != "", f"{where}: the name must be text")
         require(isinstance(self.unit, str), f"{where}: the unit must be text")
         require(type(self.lag) is int and 1 <= self.lag <= 64, f"{where}: lag must be from 1 to 64")
+        require(not isinstance(self.labels, str), f"{where}: labels must be a list, not one text")
         object.__setattr__(self, "edges", _single_precision(self.edges, f"{where}: edges"))
         object.__setattr__(self, "values", _single_precision(self.values, f"{where}: values"))
         object.__setattr__(self, "labels", tuple(str(label) for label in self.labels))
@@ -95,6 +98,13 @@ class Sensor:
         require(low < high, f"sensor {name!r}: low ({low}) must be below high ({high})")
         edges = [(low * (bins - k) + high * k) / bins for k in range(1, bins)]
         return cls(name, edges, unit, (low, high) if wrap else None)
+
+    @classmethod
+    def mirrored(
+        cls, name: str, edges: Sequence[float], unit: str = "", wrap: Sequence[float] | None = None
+    ) -> Sensor:
+        """Bins that are symmetric about 0, from the edges at and above 0."""
+        return cls(name, [*(-edge for edge in reversed(edges) if edge), *edges], unit, wrap)
 
     @classmethod
     def discrete(cls, name: str, choices: int | Sequence[str]) -> Sensor:

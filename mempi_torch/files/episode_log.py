@@ -16,6 +16,7 @@ class EpisodeLog:
     terminated: [E] bool. True where the episode ended after its last row; False where only the log did.
     states, observations, actions: [N] int64, indices into `state_bins`, `sensor` and `actuator`.
     rewards: [N] float64.
+    time_invariant: the same world stands behind every step, so their counts can be pooled.
     """
 
     lengths: Tensor
@@ -27,3 +28,4 @@ class EpisodeLog:
     state_bins: Sensor
     sensor: Sensor
     actuator: Actuator
+    time_invariant: bool = True

@@ -64,7 +64,9 @@ class Learner(ABC):
     stored: ClassVar[tuple[str, ...]] = ()
     samples: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
+    ) -> None:
         self.problem, self.settings, self.ranks = problem, settings, ranks or Ranks()
         self.options = self.Options() if options is None else options
         rows = 1 if settings.stationary else problem.horizon

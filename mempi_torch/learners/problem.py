@@ -9,6 +9,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.errors import MempiError, require
 from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.models.bound import affordable_bound
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import require_declarations
@@ -35,6 +36,7 @@ class Problem:
         self.model: Model | None = None
         self.log: EpisodeLog | None = None
         memory = memory or Memory()
+        require(batch >= 1, f"batch must be at least 1, not {batch}")
         if isinstance(source, ModelSimulator):
             source = source.model
         if isinstance(source, Model):
@@ -45,7 +47,10 @@ class Problem:
             own = (int(source.lengths.max()), 1.0)
         elif isinstance(source, Simulator):
             require_declarations(source)
-            self.interface, own = Interface(source.sensors, source.actuators, memory), (source.horizon, source.discount)
+            self.interface, own = (
+                Interface(source.sensors, source.actuators, memory),
+                (source.horizon, source.discount),
+            )
         else:
             raise MempiError(f"env must give a Simulator, a Model or a log, not a {type(source).__name__}")
         self.horizon = own[0] if horizon is None else horizon
@@ -71,6 +76,11 @@ class Problem:
     @cached_property
     def rollouts(self) -> Rollouts:
         return Rollouts(self.simulator, self.interface, self.horizon, self.discount, self.device, self.batch)
+
+    @cached_property
+    def bound(self) -> tuple[float, str]:
+        """An upper bound on any policy's return on the model, and its kind."""
+        return affordable_bound(self.require_model("model_based"))
 
     def require_model(self, algo: str) -> Model:
         if self.model is None:

@@ -18,7 +18,11 @@ LEARNERS = {
 }
 
 
-def learner_class(algo: str) -> type[Learner]:
+def learner_class(algo: str, offline: bool = False) -> type[Learner]:
+    """offline: the episodes come from a log."""
     require(algo in LEARNERS, f"algo must be one of {', '.join(LEARNERS)}, not {algo!r}")
-    module, name = LEARNERS[algo].split(":")
+    require(
+        not offline or algo == "state_informed", f"a log trains with algo=state_informed, not algo={algo}"
+    )
+    module, name = ("learners.offline:Offline" if offline else LEARNERS[algo]).split(":")
     return getattr(import_module(f"mempi_torch.{module}"), name)

@@ -25,7 +25,12 @@ class Behaviour:
     rows: Sequence[int] | None = None
 
     def chooser(
-        self, interface: Interface, stages: range, episodes: int, generator: torch.Generator, device: torch.device
+        self,
+        interface: Interface,
+        stages: range,
+        episodes: int,
+        generator: torch.Generator,
+        device: torch.device,
     ) -> Chooser:
         """(stage, columns [B]) to entries [B], with the random numbers of all `stages` drawn at once."""
         follow = self._follower(stages, episodes, generator, device)
@@ -49,7 +54,9 @@ class Behaviour:
 
         return choose
 
-    def _follower(self, stages: range, episodes: int, generator: torch.Generator, device: torch.device) -> Chooser:
+    def _follower(
+        self, stages: range, episodes: int, generator: torch.Generator, device: torch.device
+    ) -> Chooser:
         rules = {t: self.table[t % len(self.table) if self.rows is None else self.rows[t]] for t in stages}
         if self.table.ndim == 2:
             return lambda stage, columns: rules[stage].index_select(0, columns)

@@ -50,7 +50,10 @@ def require_shapes(simulator: Simulator, step: Step, episodes: int, inputs: int,
 
     state, declared = step.state, len(simulator.state_bins)
     require(
-        isinstance(state, Tensor) and state.ndim == 2 and len(state) == episodes and state.shape[1] >= declared,
+        isinstance(state, Tensor)
+        and state.ndim == 2
+        and len(state) == episodes
+        and state.shape[1] >= declared,
         f"{where}: state must be a tensor [{episodes}, at least {declared}], not {shape(state)}",
     )
     expected = {"readings": [episodes, inputs]}
@@ -59,7 +62,9 @@ def require_shapes(simulator: Simulator, step: Step, episodes: int, inputs: int,
     for field, size in expected.items():
         found = shape(getattr(step, field))
         require(found == size, f"{where}: {field} must be a tensor {size}, not {found}")
-    require(step.terminated is None or step.terminated.dtype == torch.bool, f"{where}: terminated must be bool")
+    require(
+        step.terminated is None or step.terminated.dtype == torch.bool, f"{where}: terminated must be bool"
+    )
 
 
 def require_finite(values: Tensor, what: str, first_stage: int) -> None:
@@ -76,8 +81,15 @@ def require_bins(
         if sensor.count is None and bool(signal.sum().isfinite()):
             continue
         faults = Grid([sensor], signal.device).faults([signal])
-        allowed = f", whose values are {list(sensor.values) or f'0 to {sensor.bins - 1}'}," * bool(sensor.count)
-        _refuse(faults if alive is None else faults & alive, signal, f"{kind} {sensor.name!r}{allowed}", first_stage)
+        allowed = f", whose values are {list(sensor.values) or f'0 to {sensor.bins - 1}'}," * bool(
+            sensor.count
+        )
+        _refuse(
+            faults if alive is None else faults & alive,
+            signal,
+            f"{kind} {sensor.name!r}{allowed}",
+            first_stage,
+        )
 
 
 def _refuse(faults: Tensor, values: Tensor, what: str, first_stage: int) -> None:

@@ -53,7 +53,9 @@ class ModelSimulator(Simulator):
         ]
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
-        state = self._start.draw(torch.zeros(episodes, dtype=torch.int64, device=self.model.device), generator)
+        state = self._start.draw(
+            torch.zeros(episodes, dtype=torch.int64, device=self.model.device), generator
+        )
         if self.model.observes_after_action:
             observation = torch.full_like(state, self.model.observation_count - 1)
         else:
@@ -64,7 +66,9 @@ class ModelSimulator(Simulator):
         model, action = self.model, commands[:, 0].long()
         pairs = action.add(state[:, 0], alpha=model.action_count)
         following = self._moves[stage % len(self._moves)].draw(pairs, generator)
-        seen_from = following.add(action, alpha=model.state_count) if model.observes_after_action else following
+        seen_from = (
+            following.add(action, alpha=model.state_count) if model.observes_after_action else following
+        )
         observation = self._sensing[min(stage + 1, len(self._sensing) - 1)].draw(seen_from, generator)
         return Step(following[:, None], observation[:, None], model.rewards_at(stage).reshape(-1)[pairs])
 

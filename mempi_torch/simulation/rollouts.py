@@ -171,13 +171,17 @@ class Batch:
 
         rewards = rewards.to(self._returns.dtype)
         require_finite(rewards, "the reward", first)
-        weights = rollouts.discount ** torch.arange(first, self.stage, dtype=rewards.dtype, device=rewards.device)
+        weights = rollouts.discount ** torch.arange(
+            first, self.stage, dtype=rewards.dtype, device=rewards.device
+        )
         self._returns = torch.addmv(self._returns, rewards.T, weights)
         terminal = self._terminal_values() if self.stage == rollouts.horizon else None
         if terminal is not None:
             self._returns = self._returns + rollouts.discount**self.stage * terminal
         returns = self._returns if self.ended else None
-        return Chunk(first, self._first_episode, bins, torch.stack(columns), entries, rewards, alive, terminal, returns)
+        return Chunk(
+            first, self._first_episode, bins, torch.stack(columns), entries, rewards, alive, terminal, returns
+        )
 
     def _terminal_values(self) -> Tensor | None:
         with blaming(f"{self._name}.terminal_value"):

@@ -32,7 +32,9 @@ class Score:
         if chunk.returns is None:
             return cls(steps=chunk.steps, unseen_steps=unseen_steps)
         variance, mean = torch.var_mean(chunk.returns, correction=0)
-        return cls(len(chunk.returns), float(mean), float(variance) * len(chunk.returns), chunk.steps, unseen_steps)
+        return cls(
+            len(chunk.returns), float(mean), float(variance) * len(chunk.returns), chunk.steps, unseen_steps
+        )
 
     def __add__(self, other: Score) -> Score:
         share, shift = other.episodes / max(self.episodes + other.episodes, 1), other.mean - self.mean
@@ -46,7 +48,9 @@ class Score:
 
     @property
     def standard_error(self) -> float:
-        return sqrt(self.squared_deviations / (self.episodes - 1) / self.episodes) if self.episodes > 1 else inf
+        return (
+            sqrt(self.squared_deviations / (self.episodes - 1) / self.episodes) if self.episodes > 1 else inf
+        )
 
     @property
     def ci95(self) -> float:

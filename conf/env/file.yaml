@@ -1,0 +1,3 @@
+_target_: mempi_torch.load_model
+path: ??? # a .pomdp or .npz file
+horizon: ${horizon}

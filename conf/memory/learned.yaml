@@ -1,0 +1,2 @@
+kind: learned
+size: 2 # values that the table can store for its next step

@@ -1,0 +1,2 @@
+kind: none
+size: 1

@@ -1,0 +1,5 @@
+parameters: null # {name: [low, high]}, drawn for each episode
+noise: null # {sensor: standard deviation}, drawn for each step
+bias: null # {sensor: largest offset}, drawn for each episode
+dropout: null # {sensor: chance} that a reading is lost and the last one stands
+delay: null # steps by which commands arrive late, or [fewest, most]

@@ -1,0 +1,3 @@
+from mempi_torch.cli.main import main
+
+main()

@@ -1,0 +1,109 @@
+"""`mempi evaluate`: one score, or a robustness report over a grid of settings."""
+
+import csv
+import io
+from argparse import Namespace
+from collections.abc import Sequence
+from itertools import product
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from mempi_torch.atomic import write_atomically
+from mempi_torch.cli.configuration import composed, overridden_keys
+from mempi_torch.cli.messages import printable
+from mempi_torch.devices import resolve_device
+from mempi_torch.errors import require
+from mempi_torch.export.csv_table import inert
+from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.policy.storage import load_policy
+from mempi_torch.policy.table import Policy
+from mempi_torch.training.config import Config, build_source, typed
+from mempi_torch.training.evaluation import Evaluation, evaluate
+
+
+def run(arguments: Namespace) -> None:
+    policy = load_policy(arguments.policy)
+    require(
+        {"env", "experiment"} & set(overridden_keys(arguments.overrides)) != set(),
+        f"say where to evaluate, such as env={policy.training.get('env', 'pendulum')}",
+    )
+    fixed, axes = _axes(arguments.overrides)
+    points = list(product(*axes.values()))
+    results = [
+        _evaluated(
+            policy, [*fixed, *(f"{key}={value}" for key, value in zip(axes, point, strict=True))], arguments
+        )
+        for point in points
+    ]
+    header = [*(key.lstrip("+") for key in axes), "return", "ci95", "episodes", "unseen_share"]
+    if arguments.csv is not None:
+        stream = io.StringIO()
+        rows = [
+            [*map(inert, p), r.mean, r.ci95, r.episodes, r.unseen_share]
+            for p, r in zip(points, results, strict=True)
+        ]
+        csv.writer(stream).writerows([map(inert, header), *rows])
+        write_atomically(arguments.csv, stream.getvalue())
+    labels = [
+        printable(" ".join(f"{key}={value}" for key, value in zip(header, point, strict=False)))
+        for point in points
+    ]
+    width = max(map(len, labels))
+    for label, result in zip(labels, results, strict=True):
+        print(f"{label:<{width}}  {_described(result)}".lstrip())
+    if len(results) > 1:
+        means = [result.mean for result in results]
+        print(
+            f"mean {sum(means) / len(means):.7g}; worst {min(means):.7g} at {labels[means.index(min(means))]}"
+        )
+
+
+def _axes(overrides: Sequence[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """The plain overrides, and the values of each that is a sweep in Hydra's syntax, such as env.g=8,10."""
+    fixed, axes = [], {}
+    for text, override in zip(
+        overrides, OverridesParser.create().parse_overrides(list(overrides)), strict=True
+    ):
+        if override.is_sweep_override():
+            require(override.is_discrete_sweep(), f"{text}: list the values, or use range(start,stop,step)")
+            axes[override.get_key_element()] = list(override.sweep_string_iterator())
+        else:
+            fixed.append(text)
+    return fixed, axes
+
+
+def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Evaluation:
+    given, named = composed(overrides, arguments.config_dir), overridden_keys(overrides)
+    if policy.training.get("env") == given.name:
+        for key in ("horizon", "discount"):
+            if key not in named and key in policy.training:
+                given[key] = policy.training[key]
+    config = typed(Config, given)
+    device = resolve_device(config.device)
+    source = build_source(config, device)
+    require(
+        not isinstance(source, EpisodeLog),
+        "a policy cannot be evaluated on a log; give a simulator or a model",
+    )
+    assert not isinstance(source, EpisodeLog)
+    episodes = config.episodes if "episodes" in named else config.evaluation_episodes
+    return evaluate(
+        policy,
+        source,
+        episodes=episodes,
+        horizon=config.horizon,
+        discount=config.discount,
+        seed=config.seed,
+        device=device,
+        batch=config.batch,
+    )
+
+
+def _described(result: Evaluation) -> str:
+    certainty = f"+- {result.ci95:.3g} (95%, {result.episodes:,} episodes)" if result.episodes else "(exact)"
+    unseen = "" if result.unseen_share is None else f", {result.unseen_share:.2%} of steps in unseen cells"
+    return (
+        f"return {result.mean:.9g} {certainty}{unseen}"
+        if not result.episodes
+        else f"return {result.mean:.5g} {certainty}{unseen}"
+    )

@@ -1,0 +1,82 @@
+"""The `mempi` command. Each subcommand imports only what it needs."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from importlib import import_module
+from pathlib import Path
+
+from mempi_torch.cli.messages import one_line_errors, printable
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["train"]:  # Hydra reads sys.argv itself
+        del sys.argv[1]
+        import_module("mempi_torch.cli.train").main()
+        return
+    parser = _parser()
+    arguments, rest = parser.parse_known_args()
+    if rest and (not hasattr(arguments, "overrides") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.overrides = [*getattr(arguments, "overrides", ()), *rest]
+    with one_line_errors():
+        arguments.run(arguments)
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser("mempi", description="Simulator in, lookup table out.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands.add_parser("train", help="train a policy; `mempi train --help` lists the settings")
+
+    evaluate = commands.add_parser(
+        "evaluate", help="score a saved policy, also over a grid such as env.g=8,10,12"
+    )
+    check = commands.add_parser("check", help="test a simulator against the contract")
+    export = commands.add_parser("export", help="write a policy as a deployable file")
+    show = commands.add_parser("show", help="print a policy")
+    for command in (evaluate, export, show):
+        command.add_argument("policy", type=Path, metavar="POLICY", help="a policy.json, or its run folder")
+    for command, module in ((evaluate, "evaluate"), (check, "check")):
+        command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, as for train")
+        command.add_argument("--config-dir", "-cd", type=Path, help="a folder with your own env/NAME.yaml")
+        command.set_defaults(
+            run=lambda given, name=module: import_module(f"mempi_torch.cli.{name}").run(given)
+        )
+    evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write the results there")
+
+    export.add_argument("--format", required=True, choices=["python", "c", "onnx", "csv"])
+    export.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: the current folder")
+    export.add_argument("--name", default="policy", help="of the file and of its C identifiers")
+    export.set_defaults(run=_export)
+
+    show.add_argument("--stage", type=int, help="the row to print")
+    show.set_defaults(run=_show)
+
+    reproduce = commands.add_parser("reproduce", help="make the paper's figures and tables")
+    reproduce.add_argument("--quick", action="store_true", help="smaller sizes and fewer seeds")
+    reproduce.add_argument("--out", type=Path, default=Path("reproduction"), metavar="DIR")
+    reproduce.add_argument(
+        "--only", nargs="+", default=(), metavar="NAME", help="just these figures or tables"
+    )
+    reproduce.set_defaults(run=_reproduce)
+    return parser
+
+
+def _export(arguments: Namespace) -> None:
+    from mempi_torch.export.formats import export_policy
+    from mempi_torch.policy.storage import load_policy
+
+    path = export_policy(load_policy(arguments.policy), arguments.format, arguments.out, arguments.name)
+    print(f"{printable(str(path))}: {path.stat().st_size:,} bytes")
+
+
+def _show(arguments: Namespace) -> None:
+    from mempi_torch.policy.show import describe_policy
+    from mempi_torch.policy.storage import load_policy
+
+    print(describe_policy(load_policy(arguments.policy), arguments.stage))
+
+
+def _reproduce(arguments: Namespace) -> None:
+    from mempi_torch.paper.reproduce import reproduce
+
+    reproduce(arguments.out, arguments.quick, arguments.only)

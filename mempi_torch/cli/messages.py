@@ -1,0 +1,84 @@
+"""What the terminal shows: errors and warnings in one line each, and a run's closing summary."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mempi_torch.errors import MempiError
+from mempi_torch.training.interrupts import Interrupted
+
+_CONFIG_LIBRARIES = ("hydra", "omegaconf", "yaml")
+
+
+def printable(text: str) -> str:
+    """Users' names may hold line ends and terminal escapes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def plain_warnings() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    """Exit with a message in place of a traceback, unless MEMPI_TRACEBACK=1."""
+    plain_warnings()
+    try:
+        yield
+    except (KeyboardInterrupt, Interrupted) as interrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(128 + getattr(interrupt, "number", 2))
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except Exception as error:
+        if os.environ.get("MEMPI_TRACEBACK") == "1":
+            raise
+        if isinstance(error, MempiError):
+            message = str(error)
+        elif isinstance(error, OSError) and error.strerror:
+            message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        elif type(error).__module__.startswith(_CONFIG_LIBRARIES):
+            from mempi_torch.cli.configuration import explained
+
+            message = explained(error)
+        else:
+            raise
+        sys.exit(f"error: {printable(message)}")
+
+
+def closing_lines(summary: dict[str, Any], folder: Path) -> str:
+    value = f"{summary['return']:.7g}"
+    if summary["return_kind"] == "sampled":
+        value += f" +- {summary['return_ci95']:.3g} (95%, {summary['evaluation_episodes']:,} fresh episodes)"
+    else:
+        value += (
+            " (exact)"
+            if summary["return_kind"] == "exact"
+            else " (an estimate from the log, not a measurement)"
+        )
+    rows = {"return": value}
+    if "stochastic_return" in summary:
+        rows["unrounded"] = f"{summary['stochastic_return']:.7g} for the stochastic policy behind the table"
+    if "upper_bound" in summary:
+        rows["bound"] = f"no policy can exceed {summary['upper_bound']:.7g} (gap {summary['gap']:.4g})"
+    if gaps := summary.get("not_covered"):
+        examples = "".join(f"; {action} in {state}" for state, action in gaps["examples"][:3])
+        rows["not covered"] = (
+            f"{gaps['state_actions']:,} of {gaps['of']:,} state-action pairs{examples}; "
+            f"the policy takes {gaps['share_of_policy_steps']:.1%} of its steps without data"
+        )
+    steps = f", {summary['simulator_steps']:,} simulator steps" if summary["simulator_steps"] else ""
+    rows["training"] = f"{summary['iterations']} iterations, {summary['train_seconds']:.2f} s{steps}"
+    rows["table"] = "{:,} x {:,}".format(*summary["table_shape"])
+    folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    rows["folder"] = str(folder)
+    rows["files"] = "policy.json, summary.json, report.html, export/policy.py, export/policy.h"
+    rows["curves"] = f"tensorboard --logdir {folder}"
+    if summary["stopped_by_signal"]:
+        rows["interrupted"] = f"this is the best policy so far; go on with resume={folder}"
+    return "\n".join(f"{name:<12}{printable(text)}" for name, text in rows.items())

@@ -1,0 +1,64 @@
+"""`python train.py` and `mempi train`."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from mempi_torch.cli.configuration import CONFIG_FOLDER, overridden_keys, use_own_folder
+from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings
+
+
+def main() -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us
+    with one_line_errors():
+        hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_job)()
+
+
+def _job(given: DictConfig) -> float | None:
+    """One run. Its return is what a Hydra sweeper sees."""
+    output = Path(HydraConfig.get().runtime.output_dir).resolve()
+    try:
+        return _train(given, output)
+    finally:
+        if os.environ.get("RANK", "0") == "0" or "hydra.run.dir" not in overridden_keys(
+            HydraConfig.get().overrides.hydra
+        ):
+            with suppress(OSError):  # Hydra makes the folder before we know whether it will be used
+                output.rmdir()
+
+
+def _train(given: DictConfig, output: Path) -> float | None:
+    # Imported here, so that --help and a misspelt key need not wait for torch.
+    from mempi_torch.devices import resolve_device
+    from mempi_torch.ranks import joined_ranks
+    from mempi_torch.training.config import Config, typed
+    from mempi_torch.training.resume import resumed_config
+
+    plain_warnings()
+    job = HydraConfig.get()
+    for source in job.runtime.config_sources:
+        if source.provider == "command-line":
+            use_own_folder(Path(source.path), job.runtime.choices)
+    given.name = given.name or job.runtime.choices.env
+    with joined_ranks(resolve_device(str(given.device))) as ranks:
+        if given.resume is not None:
+            stored = resumed_config(given, overridden_keys(job.overrides.task)) if ranks.leads else given
+            given = OmegaConf.create(ranks.from_leader(OmegaConf.to_container(stored)))
+            if "hydra.run.dir" not in overridden_keys(job.overrides.hydra):
+                output = Path(str(given.resume)).expanduser().resolve()
+        config = typed(Config, given)
+
+        from mempi_torch.training.run import Run
+
+        summary = Run(config, output, ranks).execute()
+    if summary is None:
+        return None
+    print(closing_lines(summary, output), flush=True)
+    if summary["stopped_by_signal"]:
+        sys.exit(128 + summary["stopped_by_signal"])
+    return summary["return"]

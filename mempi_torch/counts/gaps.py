@@ -1,0 +1,72 @@
+"""What a state and action are worth when no sample says."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.sweeps.matrices import matrix_from_entries
+
+
+class Gaps:
+    """The pairs (s, a) of one stage that have no samples. known: [S, A] bool."""
+
+    def __init__(self, known: Tensor, dtype: torch.dtype) -> None:
+        actions, siblings = known.shape[1], known.sum(1)
+        self.rows = (~known).view(-1).nonzero().view(-1)
+        self._any_known = len(self.rows) < known.numel()
+        self._orphans = self.rows[siblings[self.rows // actions] == 0]
+        partial, self._owners = (self.rows // actions).unique_consecutive(return_inverse=True)
+        owner, action = known[partial].nonzero().unbind(1)
+        shares, shape = 1 / siblings[partial][owner].to(dtype), (len(partial), known.numel())
+        self._means = matrix_from_entries(owner, partial[owner] * actions + action, shares, shape)
+
+    def fill_cautiously(self, values: Tensor) -> Tensor:
+        """In values [S·A, k]: the mean of the state's tried actions, or with none the worst value seen."""
+        if not len(self.rows) or not self._any_known:
+            return values
+        if values.shape[1] == 1:  # indexing a vector is several times faster
+            values.view(-1).index_copy_(
+                0, self.rows, (self._means @ values).view(-1).index_select(0, self._owners)
+            )
+        else:
+            values.index_copy_(0, self.rows, (self._means @ values).index_select(0, self._owners))
+        if len(self._orphans):
+            values[self._orphans] = values.index_fill_(0, self._orphans, torch.inf).amin(0)
+        return values
+
+    def fill_optimistically(self, values: Tensor, bonus: float) -> Tensor:
+        """Better than anything known, an ended episode included."""
+        if len(self.rows):
+            values[self.rows] = values.amax(0).clamp_(min=0) + bonus
+        return values
+
+
+@dataclass(eq=False)
+class EstimatedDynamics(Dynamics):
+    """Dynamics with gaps.
+
+    unvisited: `cautious`, `optimistic`, or `zero` as in the paper.
+    bonus: by how much optimism overrates a gap.
+    bans: for each stage, [O·M, A·M, 1]: -inf where an action was tried in no state of an observation.
+    """
+
+    gaps: Sequence[Gaps]
+    bans: Sequence[Tensor | None]
+    unvisited: str
+    bonus: float
+
+    def back_up(self, stage: int, next_values: Tensor) -> Tensor:
+        values = super().back_up(stage, next_values)
+        by_pair = values.view(len(self.rewards[stage]), -1)
+        if self.unvisited == "cautious":
+            self.gaps[stage].fill_cautiously(by_pair)
+        elif self.unvisited == "optimistic":
+            self.gaps[stage].fill_optimistically(by_pair, self.bonus)
+        return values
+
+    def observation_values(self, stage: int, mass: Tensor, action_values: Tensor) -> Tensor:
+        values, bans = super().observation_values(stage, mass, action_values), self.bans[stage]
+        return values if bans is None or self.unvisited != "cautious" else values + bans

@@ -1,0 +1,73 @@
+"""Algorithm 2's options, and its policy improvement on estimates. Shared by simulators and logs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from mempi_torch.counts.estimates import Estimates
+from mempi_torch.counts.neighbours import completed
+from mempi_torch.devices import derive_seed, generator_for
+from mempi_torch.errors import require
+from mempi_torch.learners.contract import Metrics
+from mempi_torch.sweeps import stationary
+from mempi_torch.sweeps.schedules import schedule_period
+from mempi_torch.sweeps.search import search
+
+_STATIONARY_STEPS = 3  # in each iteration; new data is worth more than further steps on the old
+
+
+@dataclass(frozen=True)
+class StateInformedOptions:
+    """The defaults depart from the paper where that is needed to control a robot; see docs/method.md."""
+
+    keep_counts: bool = True
+    pool: bool = True
+    unvisited: str = "cautious"
+    optimism: bool = True
+    keep_best: bool = True
+    schedule: Any = "backward"
+    sweeps: int = 1
+    effort: float | None = None
+    patience: int = 4
+    max_iterations: int = 40
+
+    def __post_init__(self) -> None:
+        require(
+            self.unvisited in ("cautious", "zero"),
+            f"algo.unvisited must be cautious or zero, not {self.unvisited!r}",
+        )
+        for name in ("sweeps", "patience", "max_iterations"):
+            require(getattr(self, name) >= 1, f"algo.{name} must be at least 1, not {getattr(self, name)}")
+        require(self.effort is None or self.effort >= 0, f"algo.effort must be at least 0, not {self.effort}")
+
+
+def improve(
+    estimates: Estimates,
+    table: Tensor,
+    options: StateInformedOptions,
+    effort: float,
+    is_stationary: bool,
+    seed: object,
+) -> tuple[Tensor, Metrics]:
+    """A better table than `table` by the estimates: plain sweeps, then a search if `effort` is not 0."""
+    dynamics, sweep = estimates.dynamics, estimates.sweep(table)
+    sweep.run(schedule_period(options.schedule, dynamics.horizon), options.sweeps)
+    rules, value = sweep.tables[:, :, 0], float(sweep.returns())
+    if is_stationary:
+        generator = generator_for(dynamics.device, seed, "stationary")
+        starts = [stationary.projected(sweep), table[0, estimates.columns]]
+        rule, value = stationary.best_from(dynamics, starts, _STATIONARY_STEPS, generator)
+        for _ in range(round(effort * stationary.restarts(dynamics))):
+            rule, value = stationary.restarted(dynamics, rule, value, generator)
+        rules = rule[None]
+    elif effort:
+        *_, found = search(dynamics, seed=derive_seed(seed), effort=effort, start=rules)
+        rules, value = found.table, found.value
+    metrics = {
+        "return/estimated": value,
+        "coverage/state_actions": estimates.coverage,
+        "coverage/pairs_tried": estimates.pairs_tried,
+        "samples/effective": estimates.effective_samples(sweep),
+    }
+    return completed(rules, estimates.columns, estimates.interface), metrics

@@ -1,0 +1,157 @@
+"""State-informed policy iteration on a simulator: the paper's Algorithm 2."""
+
+from dataclasses import asdict, replace
+from math import hypot, prod
+from typing import Any
+
+from torch import Tensor
+
+from mempi_torch.counts.counting import Accumulator, count_chunk
+from mempi_torch.counts.counts import Counts, Layout
+from mempi_torch.counts.estimates import Estimates
+from mempi_torch.counts.neighbours import completed, safe_entry
+from mempi_torch.errors import require
+from mempi_torch.learners.contract import Learner, Metrics, Settings
+from mempi_torch.learners.improvement import StateInformedOptions, improve
+from mempi_torch.learners.problem import Problem
+from mempi_torch.ranks import Ranks
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.score import Score
+from mempi_torch.sweeps.schedules import schedule_period
+from mempi_torch.sweeps.sweep import Sweep
+
+SEARCH_EFFORT = 0.05  # in each iteration, where states are discrete and so the estimates can be trusted
+_NEW_GROUND = 1.02  # growth in the (s, a) tried that counts as progress
+
+
+class StateInformed(Learner):
+    """
+    newest: the latest iterate, which `table` follows unless it scores worse.
+    stalled: the iterations since the score last rose. idle: the same, but new ground resets it too.
+    """
+
+    Options = StateInformedOptions
+    stored = ("newest", "kept_score", "record", "stalled", "idle")
+
+    def __init__(
+        self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
+    ) -> None:
+        super().__init__(problem, settings, options, ranks)
+        simulator, interface = problem.simulator, problem.interface
+        require(
+            len(simulator.state_bins) > 0,
+            f"{type(simulator).__name__} declares no state_bins; declare them, or use algo=observation_only",
+        )
+        schedule_period(self.options.schedule, problem.horizon)
+        steady_rewards = simulator.time_invariant_rewards
+        self.layout = Layout(
+            prod(variable.bins for variable in simulator.state_bins),
+            interface.columns // interface.memory_choices,
+            interface.actions,
+            problem.horizon,
+            self.options.pool and simulator.time_invariant,
+            self.options.pool and (simulator.time_invariant if steady_rewards is None else steady_rewards),
+        )
+        self._exact_states = all(variable.count is not None for variable in simulator.state_bins)
+        self._by_state = (
+            simulator.readings_follow_state
+            and interface.memory.kind != "window"
+            and len(interface.inputs) == len(interface.sensors)
+        )
+        self.counts = Counts.empty(self.layout, problem.device)
+        self.table = self.newest = self.table + safe_entry(interface)
+        self.kept_score: dict[str, Any] | None = None
+        self.record: float | None = None
+        self.stalled = self.idle = 0
+        self._estimates: Estimates | None = None
+
+    @property
+    def estimates(self) -> Estimates:
+        if self._estimates is None or self._estimates.counts is not self.counts:
+            problem = self.problem
+            self._estimates = Estimates(
+                self.counts, problem.interface, problem.discount, self._by_state, self.options.unvisited
+            )
+        return self._estimates
+
+    def iterate(self) -> Metrics:
+        tried_before = len(self.counts.rewards.keys)
+        behaviour = self._collect()
+        seed = (self.settings.seed, self.iteration)
+        table, metrics = improve(
+            self.estimates, self.newest, self.options, self._effort(), self.settings.stationary, seed
+        )
+        table = self.ranks.from_leader(table)
+        metrics["policy/changed_cells"] = int((table != self.newest).sum())
+        self.newest, greedy = table, self.score(table)
+        self._judge(greedy, self.estimates.pairs_tried > _NEW_GROUND * tried_before)
+        return {"return/greedy": greedy.mean, "return/behaviour": behaviour.mean, **metrics}
+
+    def _collect(self) -> Score:
+        behaviour, fresh, score = (
+            self._behaviour(),
+            Accumulator(Counts.empty(self.layout, self.problem.device)),
+            Score(),
+        )
+        self._estimates = None  # frees their memory
+        for chunk in self.collect(behaviour, with_states=True):
+            fresh.add(count_chunk(chunk, self.layout, self.problem.interface))
+            score += Score.of(chunk)
+        total = Accumulator(
+            self.counts if self.options.keep_counts else Counts.empty(self.layout, self.problem.device)
+        )
+        for data in self.ranks.gather(fresh.total().to_data()):
+            total.add(Counts.from_data(self.layout, data))
+        self.counts = total.total()
+        return self.total(score)
+
+    def _behaviour(self) -> Behaviour:
+        """Explore with optimism: at random to begin with, and towards the untried while the score stalls."""
+        if self.options.optimism and self.iteration == 0:
+            return Behaviour(self.newest, 1.0)
+        if self.options.optimism and self.stalled and self.estimates.coverage < 1:
+            return Behaviour(self._explorer(), self.settings.epsilon)
+        return Behaviour(self.newest, self.settings.epsilon)
+
+    def _explorer(self) -> Tensor:
+        estimates, horizon = self.estimates, self.problem.horizon
+        sweep = Sweep(replace(estimates.dynamics, unvisited="optimistic"), estimates.sweep(self.newest).rules)
+        sweep.run(schedule_period("backward", horizon), 1)
+        return completed(sweep.tables[:, :, 0], estimates.columns, self.problem.interface)
+
+    def _effort(self) -> float:
+        if self.options.effort is not None:
+            return self.options.effort
+        # The literal preset asks for plain sweeps; learned memory never gets used without a search.
+        pays = self._exact_states or self.problem.interface.memory_choices > 1
+        return SEARCH_EFFORT if pays and self.options.keep_counts else 0.0
+
+    def _judge(self, score: Score, new_ground: bool) -> None:
+        """Keep the newest iterate unless it scores worse, and decide whether to go on."""
+        kept = score if self.kept_score is None else Score(**self.kept_score)
+        # With exact states the estimates converge, so only a clear loss outweighs having more data.
+        margin = 3 * hypot(score.standard_error, kept.standard_error) if self._exact_states else 0.0
+        if score.mean >= kept.mean - margin or not self.options.keep_best:
+            self.table, self.kept_score = self.newest, asdict(score)
+        rose = self.record is None or score.mean > self.record + 0.25 * score.standard_error
+        if rose:
+            self.record = score.mean
+        self.stalled = 0 if rose else self.stalled + 1
+        self.idle = 0 if rose or new_ground else self.idle + 1
+        self.converged = (
+            self.idle >= self.options.patience or self.iteration + 1 >= self.options.max_iterations
+        )
+
+    def seen(self) -> Tensor:
+        seen = self.estimates.seen()
+        return seen.any(0, keepdim=True) if self.settings.stationary else seen
+
+    def details(self) -> dict[str, Any]:
+        return {"coverage": self.estimates.coverage}
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"counts": self.counts.to_data()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.counts = Counts.from_data(self.layout, state["counts"])

@@ -1,0 +1,61 @@
+"""checkpoint.pt: tensors and plain data, read without unpickling."""
+
+import io
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mempi_torch.atomic import write_atomically
+from mempi_torch.errors import MempiError, require
+from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.storage import interface_to_data, require_known_version
+
+FORMAT_VERSION = 1
+
+
+def save_checkpoint(path: Path, content: dict[str, Any]) -> None:
+    # Through memory, because torch reports a full disk as an obscure error of its own.
+    stream = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **content}, stream)
+    write_atomically(path, stream.getvalue())
+
+
+def load_checkpoint(path: Path, device: torch.device) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
+            require(archive.testzip() is None, "a checksum is wrong")
+        content = torch.load(path, device, weights_only=True)
+    except PermissionError as error:
+        raise MempiError(f"{path}: cannot read: {error.strerror}") from error
+    except Exception as error:
+        raise MempiError(
+            f"{path}: damaged, or not a checkpoint; delete it to start this run again"
+        ) from error
+    try:
+        require_known_version(content, "checkpoint", FORMAT_VERSION)
+        require({"config", "problem", "trainer"} <= content.keys(), "damaged checkpoint: a part is missing")
+    except MempiError as error:
+        raise MempiError(f"{path}: {error}") from error
+    return content
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    """What the same config can still change, by an edit to a simulator's code or to a file."""
+    marks = interface_to_data(problem.interface) | {"horizon": problem.horizon, "discount": problem.discount}
+    data = problem.model or problem.log
+    if data is None:
+        return marks | {"state bins": [asdict(variable) for variable in problem.simulator.state_bins]}
+    return marks | {"data": [_checksum(value) for value in vars(data).values() if isinstance(value, Tensor)]}
+
+
+def _checksum(tensor: Tensor) -> int:
+    parts = [tensor.coalesce().indices(), tensor.coalesce().values()] if tensor.is_sparse else [tensor]
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part.cpu().contiguous().numpy().reshape(-1).view("uint8").data, checksum)
+    return checksum

@@ -1,0 +1,85 @@
+"""Scoring a saved policy on a simulator or a model, which may differ from the one it was trained on."""
+
+from dataclasses import dataclass
+
+import torch
+
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.devices import generator_for, resolve_device
+from mempi_torch.errors import require
+from mempi_torch.learners.problem import Problem
+from mempi_torch.models.dynamics import exact_dynamics
+from mempi_torch.models.evaluation import exact_return, follow
+from mempi_torch.models.model import Model
+from mempi_torch.policy.table import Policy
+from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
+from mempi_torch.simulation.score import score_policy
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """
+    ci95: half the width of the mean's 95% confidence interval.
+    episodes: how many were sampled; 0 where the result is exact.
+    unseen_share: the share of steps in cells that training never met. None if the policy has no record.
+    """
+
+    mean: float
+    ci95: float
+    episodes: int
+    unseen_share: float | None
+
+
+def evaluate(
+    policy: Policy,
+    source: Simulator | Model,
+    *,
+    episodes: int = 1000,
+    horizon: int | None = None,
+    discount: float | None = None,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    batch: int = DEFAULT_BATCH,
+) -> Evaluation:
+    """The policy bins the simulator's readings and commands it exactly as its exports would."""
+    require(episodes >= 2, f"episodes must be at least 2, not {episodes}")
+    problem = Problem(source, horizon, discount, None, resolve_device(device), batch)
+    if problem.model is not None:
+        return Evaluation(
+            exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
+        )
+    simulator = problem.simulator
+    _require_same_wiring(policy.interface, problem.interface)
+    rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
+    score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
+    return Evaluation(
+        score.mean, score.ci95, score.episodes, None if policy.seen is None else score.unseen_share
+    )
+
+
+def _exact_unseen_share(policy: Policy, model: Model) -> float | None:
+    if policy.seen is None:
+        return None
+    rows = [policy.row_at(stage) or 0 for stage in range(model.horizon)]
+    dynamics = exact_dynamics(model, policy.interface.memory, full_precision=True)
+    visits = follow(dynamics, policy.table[rows].to(model.device))[1].cpu()
+    return float(visits[~policy.seen.expand_as(policy.table)[rows]].sum() / visits.sum())
+
+
+def _require_same_wiring(policy: Interface, env: Interface) -> None:
+    for verb, ours, theirs in (
+        ("reads", policy.inputs, env.inputs),
+        ("commands", policy.actuators, env.actuators),
+    ):
+        own, other = [item.name for item in ours], [item.name for item in theirs]
+        require(own == other, f"the policy {verb} {own}, but this env has {other}")
+        for mine, its in zip(ours, theirs, strict=True):
+            require(
+                mine.labels == its.labels or not mine.labels or not its.labels,
+                f"{mine.name!r} has the labels {list(mine.labels)} in the policy, but {list(its.labels)} in this env",
+            )
+            require(
+                mine.unit == its.unit or not mine.unit or not its.unit,
+                f"{mine.name!r} is in {mine.unit!r} in the policy, but in {its.unit!r} in this env",
+            )

@@ -1,0 +1,61 @@
+"""The config of a resumed run: the stored one, with only harmless keys changed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from mempi_torch.errors import MempiError, require
+from mempi_torch.policy.storage import require_known_version
+
+CONFIG_VERSION = 1
+CHANGEABLE = (
+    "iterations",
+    "device",
+    "evaluation_episodes",
+    "resume",
+    "algo.time_limit",
+    "algo.max_iterations",
+    "algo.patience",
+)
+
+
+def stored_form(config: dict[str, Any]) -> str:
+    return yaml.safe_dump({"format_version": CONFIG_VERSION, **config, "resume": None}, sort_keys=False)
+
+
+def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
+    """given: what the command line composed. overridden: the keys and groups that it named."""
+    path = Path(str(given.resume)).expanduser() / "config.yaml"
+    require(path.is_file(), f"resume={given.resume}: not a run folder, since it has no config.yaml")
+    try:
+        document = yaml.safe_load(path.read_bytes())
+        require_known_version(document, "run config", CONFIG_VERSION)
+    except (OSError, yaml.YAMLError) as error:
+        raise MempiError(f"{path}: damaged, or not a run config") from error
+    except MempiError as error:
+        raise MempiError(f"{path}: {error}") from error
+    del document["format_version"]
+    stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
+    config = OmegaConf.create(document)
+    for key, value in asked.items():
+        if not any(name in (key, "experiment") or key.startswith(f"{name}.") for name in overridden):
+            continue
+        if key in CHANGEABLE:
+            OmegaConf.update(config, key, value)
+        elif value != stored.get(key):
+            raise MempiError(
+                f"resume={given.resume}: that run has {key}={stored.get(key)}, not {value}; "
+                "leave the setting out, or start a new run"
+            )
+    return config
+
+
+def flattened(config: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one, with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

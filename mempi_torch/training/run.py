@@ -1,0 +1,161 @@
+"""One run from a config: the training loop, with checkpoints, curves and exports around it."""
+
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from mempi_torch.errors import MempiError, require
+from mempi_torch.policy.table import Policy
+from mempi_torch.ranks import Ranks
+from mempi_torch.report.page import write_report
+from mempi_torch.training.film import film_episode
+from mempi_torch.simulation.rollouts import Chunk
+from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
+from mempi_torch.training.config import Config, build_problem
+from mempi_torch.training.folder import CHECKPOINT, RunFolder
+from mempi_torch.training.interrupts import Interrupted, Interrupts
+from mempi_torch.training.resume import CHANGEABLE, flattened
+from mempi_torch.training.trainer import Trainer
+
+_SECONDS_PER_IMAGE = 2.0
+
+
+class Run:
+    """Builds everything that can be refused before a file is written."""
+
+    def __init__(self, config: Config, path: Path, ranks: Ranks) -> None:
+        self.config, self.path, self._ranks = config, path, ranks
+        self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
+        problem = build_problem(config, ranks.device)
+        self.trainer = Trainer(
+            problem, config.algo["name"], config.settings, config.options, config.after_horizon, ranks
+        )
+        require(
+            not config.save_rollouts
+            or (config.algo["name"] == "state_informed" and not problem.log and ranks.size == 1),
+            "save_rollouts=true needs algo=state_informed on a simulator, in a single process",
+        )
+        self._fixed = {"config": asdict(config), "problem": fingerprint(problem)}
+        self._last_good = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
+        self._next_image = 0.0
+
+    def execute(self) -> dict[str, Any] | None:
+        """Train and write the results. Returns the summary, on rank 0."""
+        if not self._ranks.leads:
+            self._resume()
+            while not self.trainer.learner.finished:
+                self.trainer.step()
+            return None
+        with Interrupts() as interrupts:
+            folder = RunFolder(self.path, self._fixed["config"], self._resumed_from)
+            try:
+                return self._lead(folder, interrupts)
+            finally:
+                with suppress(MempiError):  # only ever a repeat of the failure that is on its way up
+                    folder.close()
+
+    def _lead(self, folder: RunFolder, interrupts: Interrupts) -> dict[str, Any]:
+        self._resume()
+        folder.open(self.trainer.history, self._last_good["rollout_bytes"])
+        stopped_by = None
+        try:
+            self._train(folder, interrupts)
+        except Interrupted as interrupt:
+            stopped_by = interrupt.number
+            if self._save(folder) is None:
+                raise
+            interrupts.forget()
+        except (MempiError, MemoryError) as error:
+            with suppress(MempiError):
+                self._save(folder)
+            kept = f"; the last good checkpoint is in {self.path}" * (self.path / CHECKPOINT).exists()
+            raise MempiError(f"{str(error) or 'out of memory'}{kept}") from error
+        policy = self._policy() if stopped_by else self._save(folder)
+        assert policy is not None
+        with interrupts.allowed():
+            summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
+        summary["stopped_by_signal"] = stopped_by
+        folder.save_summary(summary)
+        folder.board.add_policy(policy, summary["iterations"])
+        folder.board.add_result(flattened(self._fixed["config"] | {"resume": None}), summary)
+        with interrupts.allowed():
+            frames, seconds_per_frame = film_episode(self.trainer.problem, policy)
+        write_report(
+            self.path / "report.html", policy, self.trainer.history, summary, frames, seconds_per_frame
+        )
+        return summary
+
+    def _train(self, folder: RunFolder, interrupts: Interrupts) -> None:
+        trainer, learner = self.trainer, self.trainer.learner
+        if self.config.save_rollouts:
+            learner.on_chunk = lambda chunk: self._log(folder, chunk)
+        trainer.start_clock()
+        with tqdm(
+            desc=self.config.name, total=self.config.iterations, initial=learner.iteration, disable=None
+        ) as bar:
+            while not learner.finished:
+                with interrupts.allowed():
+                    metrics = trainer.step()
+                self._last_good = self._fixed | {
+                    "trainer": trainer.state(),
+                    "rollout_bytes": folder.rollout_bytes(),
+                }
+                folder.checkpoint(self._last_good)
+                folder.board.add_iteration(metrics)
+                if time.monotonic() >= self._next_image and not learner.finished:
+                    table = Policy(learner.table.cpu(), trainer.problem.interface, self.config.stationary)
+                    folder.board.add_policy(table, learner.iteration)
+                    self._next_image = time.monotonic() + _SECONDS_PER_IMAGE
+                shown = next((tag for tag in metrics if tag.startswith("return/")), None)
+                bar.set_postfix_str(f"{shown} {metrics[shown]:.6g}" if shown else "", refresh=False)
+                bar.update()
+
+    def _log(self, folder: RunFolder, chunk: Chunk) -> None:
+        interface, first = (
+            self.trainer.problem.interface,
+            self.trainer.learner.iteration * self.config.episodes,
+        )
+        folder.add_rollouts(chunk, first, interface.memory_values, interface.memory_choices)
+
+    def _save(self, folder: RunFolder) -> Policy | None:
+        """Go back to the last whole iteration, and store it and its policy. None if there has been none."""
+        if (
+            len(self.trainer.history) != len(self._last_good["trainer"]["history"])
+            or not self.trainer.learner.finished
+        ):
+            self.trainer.restore(self._last_good["trainer"])
+        if not self.trainer.history:
+            return None
+        folder.checkpoint(self._last_good, force=True)
+        policy = self._policy()
+        folder.save_policy(policy)
+        return policy
+
+    def _policy(self) -> Policy:
+        config = self.config
+        return self.trainer.policy(env=config.name, env_config=config.env, randomize=config.randomize)
+
+    def _resume(self) -> None:
+        """Rank 0 reads the checkpoint, so that other machines need no copy."""
+        if self._resumed_from is None:
+            return
+        path = self._resumed_from / CHECKPOINT
+        found = load_checkpoint(path, self._ranks.device) if self._ranks.leads and path.exists() else None
+        found = self._ranks.from_leader(found)
+        if found is None:  # stopped within its first iteration
+            return
+        stored = flattened(found["config"]) | found["problem"]
+        for key, value in (flattened(self._fixed["config"]) | self._fixed["problem"]).items():
+            require(
+                key in CHANGEABLE or stored.get(key, value) == value,
+                f"{path} does not fit this run: its {key} changed since it was written; start a new run",
+            )
+        try:
+            self.trainer.restore(found["trainer"])
+        except (KeyError, TypeError) as error:
+            raise MempiError(f"{path}: damaged checkpoint: {error} is missing or wrong") from error
+        self._last_good = found | self._fixed
