@@ -22,6 +22,7 @@ def line_chart(
 ) -> str:
     """A figure with a line for each series of (x, y) points; empty if there are none. x is a count.
 
+    The first series is drawn on top.
     y_span: values that the vertical axis must include.
     """
     lines = {name: np.array(points, float) for name, points in series.items() if len(points)}
@@ -45,7 +46,7 @@ def line_chart(
         if len(placed) <= _MAX_DOTS:
             marks += [f'<circle fill="{colour}" cx="{x}" cy="{y}" r="2.5"/>' for x, y in placed]
         legend.append(f'<span><i style="background:{colour}"></i>{escape(name)}</span>')
-    drawing = "".join([*_axes(x_ticks, y_ticks, escape(x_title), escape(y_title)), *marks])
+    drawing = "".join([*_axes(x_ticks, y_ticks, escape(x_title), escape(y_title)), *reversed(marks)])
     return (
         f'<figure><svg class="chart" viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" '
         f'aria-label="{escape(y_title)} by {escape(x_title)}">{drawing}</svg>'

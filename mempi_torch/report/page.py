@@ -72,7 +72,7 @@ def _figures(policy: Policy, summary: Mapping[str, Any]) -> Iterator[tuple[str, 
     yield f"{summary['simulator_steps']:,}", "simulator steps"
     yield f"{len(policy.table):,} × {policy.interface.columns:,}", "table cells"
     if summary.get("coverage") is not None:
-        yield f"{summary['coverage']:.1%}", "coverage"
+        yield f"{summary['coverage']:.1%}", "state-action coverage"
 
 
 def _series(history: Sequence[Mapping[str, Any]], tag: str) -> list[tuple[float, float]]:

@@ -118,7 +118,7 @@ def test_draws_each_recorded_curve_to_scale(tmp_path):
         {"iteration": 1, "return/greedy": -100.0, "return/estimated": -300.0},
         {"iteration": 4, "return/greedy": -200.0, "coverage/state_actions": 0.5},
     ]
-    greedy, estimated, bound, coverage = report(tmp_path, history=history, upper_bound=0.0).lines()
+    bound, estimated, greedy, coverage = report(tmp_path, history=history, upper_bound=0.0).lines()
     shares = (greedy - greedy[0]) / (bound[1] - greedy[0])
     np.testing.assert_allclose(shares, [(0, 0), (0.25, 0.75), (1, 0.5)], atol=0.01)
     assert bound[0, 1] < greedy[0, 1] and len(estimated) == len(coverage) == 1
