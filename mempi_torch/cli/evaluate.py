@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from argparse import Namespace
 from collections.abc import Sequence
 from itertools import product
@@ -13,7 +14,6 @@ from mempi_torch.cli.configuration import composed, overridden_keys
 from mempi_torch.cli.messages import printable
 from mempi_torch.devices import resolve_device
 from mempi_torch.errors import require
-from mempi_torch.export.csv_table import inert
 from mempi_torch.files.episode_log import EpisodeLog
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
@@ -39,10 +39,10 @@ def run(arguments: Namespace) -> None:
     if arguments.csv is not None:
         stream = io.StringIO()
         rows = [
-            [*map(inert, p), r.mean, r.ci95, r.episodes, r.unseen_share]
+            [*map(_inert, p), r.mean, r.ci95, r.episodes, r.unseen_share]
             for p, r in zip(points, results, strict=True)
         ]
-        csv.writer(stream).writerows([map(inert, header), *rows])
+        csv.writer(stream).writerows([map(_inert, header), *rows])
         write_atomically(arguments.csv, stream.getvalue())
     labels = [
         printable(" ".join(f"{key}={value}" for key, value in zip(header, point, strict=False)))
@@ -107,3 +107,8 @@ def _described(result: Evaluation) -> str:
         if not result.episodes
         else f"return {result.mean:.5g} {certainty}{unseen}"
     )
+
+
+def _inert(text: str) -> str:
+    """Behind an apostrophe where a spreadsheet could take it for a formula."""
+    return text if text[:1].isalpha() or re.fullmatch(r"-?[0-9.]+(e[-+]?[0-9]+)?", text) else f"'{text}"

@@ -26,6 +26,7 @@ def read_log(
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    time_invariant: bool = True,
 ) -> EpisodeLog:
     """Read one row for each step, in any order, and warn once about values that may be slips.
 
@@ -33,7 +34,11 @@ def read_log(
         Without a terminated column, the longest episodes count as cut off and all others as terminated.
     encoding: for a file in a code page. UTF-8, UTF-16 and UTF-32 need none.
     decimal: `point` or `comma` (or the mark itself), for a file whose numbers do not show which.
+    time_invariant: false if the dynamics or rewards depend on the step, so that steps must not be pooled.
     """
+    require(
+        isinstance(time_invariant, bool), f"env.time_invariant must be true or false, not {time_invariant!r}"
+    )
     path = Path(path).expanduser()
     require(
         decimal is None or decimal in _DECIMAL_MARKS, f"env.decimal must be point or comma, not {decimal!r}"
@@ -75,6 +80,7 @@ def read_log(
         state_bins=_sensor("state", states),
         sensor=_sensor("observation", observations),
         actuator=Actuator("action", commands) if commands else Actuator.discrete("action", actions.labels()),
+        time_invariant=time_invariant,
     )
     if notes:
         warnings.warn(". ".join(notes), stacklevel=2)
