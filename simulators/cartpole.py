@@ -6,15 +6,19 @@ from math import cos, radians, sin
 import torch
 from torch import Tensor
 
-from mempi_torch import Actuator, Sensor, Shape, Simulator, Step
+from mempi_torch import Actuator, MempiError, Sensor, Shape, Simulator, Step
 
 
 class CartPole(Simulator):
-    """Each step until the cart leaves the track or the pole passes `max_angle` earns 1.
+    """Each step, until the cart leaves the track or the pole passes `max_angle`, earns 1.
+
+    A push changes the cart's velocity and the pole's at once, and binning both would blur the little that
+    is left when they cancel. So the binned state holds the *drift* in place of the cart's velocity: the
+    velocity of the pole's centre of percussion, which a push does not change.
 
     half_length: from the hinge to the pole's centre of mass, in m.
     friction: on the cart, in N s/m. hinge_friction: in N m s/rad.
-    start_spread: each state variable starts uniformly within this of 0.
+    start_spread: each reading starts uniformly within this of 0.
     """
 
     horizon = 500
@@ -34,51 +38,55 @@ class CartPole(Simulator):
         start_spread: float = 0.05,
     ) -> None:
         self.g, self.cart_mass, self.pole_mass = float(g), float(cart_mass), float(pole_mass)
-        self.half_length, self.friction, self.hinge_friction = (
-            float(half_length),
-            float(friction),
-            float(hinge_friction),
-        )
-        self.time_step, self.start_spread = float(time_step), float(start_spread)
+        self.friction, self.hinge_friction = float(friction), float(hinge_friction)
+        self.half_length, self.time_step = float(half_length), float(time_step)
         self.max_position, self.max_angle = float(max_position), float(max_angle)
+        self.start_spread = float(start_spread)
+        if min(self.cart_mass, self.pole_mass, self.half_length, self.time_step) <= 0:
+            raise MempiError("env.cart_mass, pole_mass, half_length and time_step must be above 0")
         self.actuators = [Actuator("force", forces, "N", safe=0.0)]
-        self.sensors = self._bins([0.3], [0.3], [0, 0.04], [0, 0.2, 0.6])
-        self.state_bins = self._bins(
-            [0.3, 1.0], [0.3, 0.8], [0, 0.02, 0.04, 0.08, 0.14], [0, 0.2, 0.4, 0.6, 1.2]
-        )
-
-    @staticmethod
-    def _bins(*edges: Sequence[float]) -> list[Sensor]:
-        names = {"position": "m", "velocity": "m/s", "angle": "rad", "angular_velocity": "rad/s"}
-        return [
-            Sensor.mirrored(name, half, unit) for (name, unit), half in zip(names.items(), edges, strict=True)
+        self.sensors = [
+            Sensor.mirrored("position", [0.8], "m"),
+            Sensor.mirrored("velocity", [0, 0.5], "m/s"),
+            Sensor.mirrored("angle", [0, 0.04], "rad"),
+            Sensor.mirrored("angular_velocity", [0, 0.3], "rad/s"),
+        ]
+        self.state_bins = [
+            Sensor.mirrored("position", [0.8, 1.6], "m"),
+            Sensor.mirrored("drift", [0, 0.2, 0.5, 1], "m/s"),
+            Sensor.mirrored("angle", [0, 0.02, 0.04, 0.07, 0.12], "rad"),
+            Sensor.mirrored("angular_velocity", [0, 0.15, 0.3, 0.6, 1.1], "rad/s"),
         ]
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
-        state = (
-            torch.rand(4, episodes, generator=generator, device=generator.device) * 2 - 1
-        ) * self.start_spread
-        return Step(state.T, state.T)
+        draws = torch.rand(4, episodes, generator=generator, device=generator.device)
+        readings = (draws * 2 - 1) * self.start_spread
+        return Step(self._state(*readings), readings.T)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
-        _, velocity, angle, spin = state.unbind(1)
+        position, _, angle, spin, velocity = state.unbind(1)
         sine, cosine = angle.sin(), angle.cos()
         mass, moment = self.cart_mass + self.pole_mass, self.pole_mass * self.half_length
         push = (commands[:, 0] - velocity * self.friction + spin * spin * sine * moment) / mass
         turning = sine * self.g - cosine * push - spin * (self.hinge_friction / moment)
         turning = turning / (4 / 3 * self.half_length - cosine * cosine * (moment / mass))
         rates = torch.stack([velocity, push - turning * cosine * (moment / mass), spin, turning])
-        state = (rates * self.time_step).add_(state.T).T
-        fallen = (state[:, 0].abs() > self.max_position) | (state[:, 2].abs() > self.max_angle)
-        return Step(state, state, torch.ones_like(angle), fallen)
+        readings = (rates * self.time_step).add_(torch.stack([position, velocity, angle, spin]))
+        position, velocity, angle, spin = readings.unbind()
+        fallen = (position.abs() > self.max_position) | (angle.abs() > self.max_angle)
+        return Step(self._state(position, velocity, angle, spin), readings.T, torch.ones_like(angle), fallen)
+
+    def _state(self, position: Tensor, velocity: Tensor, angle: Tensor, spin: Tensor) -> Tensor:
+        drift = velocity + spin * (4 / 3 * self.half_length)
+        return torch.stack([position, drift, angle, spin, velocity]).T
 
     def draw(self, states: Tensor) -> list[list[Shape]]:
-        track = Shape([(-self.max_position, -0.12), (self.max_position, -0.12)], 0.02, "#999999")
+        track = Shape([(-2.4, -0.12), (2.4, -0.12)], 0.02, "#999999")
         return [
             [
                 track,
                 Shape([(x - 0.15, 0), (x + 0.15, 0)], 0.2, "#30638e"),
                 Shape([(x, 0), (x + sin(angle), cos(angle))], 0.06, "#d1495b"),
             ]
-            for x, _, angle, _ in states.tolist()
+            for x, angle in states[:, [0, 2]].tolist()
         ]

@@ -9,4 +9,4 @@ forces: [-10.0, 10.0] # N
 time_step: 0.02 # s
 max_position: 2.4 # m
 max_angle: 0.20944 # rad
-start_spread: 0.05 # each state variable starts within this of 0
+start_spread: 0.05 # each reading starts within this of 0
