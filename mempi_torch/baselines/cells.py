@@ -24,6 +24,7 @@ class Cells:
         At stage 0 it is μ₀ as [N, 1].
     emission: [C, N].
     least, most: [C], bounds on Pr(s, o) under any policy.
+    links: how many (s, a) of the stage before lead to each cell, summed over the cells.
     """
 
     states: np.ndarray
@@ -32,6 +33,7 @@ class Cells:
     emission: Sparse
     least: np.ndarray
     most: np.ndarray
+    links: int
 
 
 def transition_matrix(model: Model, stage: int, by_action: bool = False) -> Sparse:
@@ -60,7 +62,7 @@ def possible_cells(model: Model) -> list[Cells]:
             arrival, possible = sparse.csr_array(start[:, None]), np.ones(1)
         else:
             arrival = arrivals[(t - 1) % len(arrivals)]
-            possible = np.isin(np.arange(states), found[-1].states).repeat(model.action_count)
+            possible = 1.0 * np.isin(np.arange(states), found[-1].states).repeat(model.action_count)
         nodes = np.flatnonzero(arrival @ possible)
         chances = _sensing(model, t)[nodes]
         node, observation = chances.nonzero()
@@ -71,8 +73,11 @@ def possible_cells(model: Model) -> list[Cells]:
             24 * float(np.diff(arrival.indptr)[node].sum()), "the MILP of this model", "use algo=model_based"
         )
         earlier = [moves[k % len(moves)] for k in range(t - 1)]
-        least, most = _bounds((emission @ arrival).T, earlier, model, t)
-        found.append(Cells(keys % states, keys // states, arrival, emission, least, most))
+        by_pair = (emission @ arrival).T
+        least, most = _bounds(by_pair, earlier, model, t)
+        found.append(
+            Cells(keys % states, keys // states, arrival, emission, least, most.clip(min=1e-9), by_pair.nnz)
+        )
     return found
 
 
