@@ -9,8 +9,9 @@ from torch import Tensor
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.models.model import Model
 from mempi_torch.models.window import window_dynamics
+from mempi_torch.sweeps.dense import ActionsInUse, HalvedStochastic
 from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.matrices import HalvedStochastic, Matrix, RowsInUse, matrix_from_entries
+from mempi_torch.sweeps.matrices import Matrix, matrix_from_entries
 from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
 
 LARGE = 2**20  # entries of a dense P from which memory traffic, not overhead, bounds a sweep
@@ -22,7 +23,8 @@ def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: b
     if memory.kind == "window" and memory.size > 1:
         return window_dynamics(model, model.interface(memory))
     nodes = _Nodes(model)
-    halved = not full_precision and nodes.are_states and _is_large_and_dense(model.transitions_at(0))
+    halvable = model.start.dtype == torch.float64 and nodes.are_states
+    halved = not full_precision and halvable and _is_large_and_dense(model.transitions_at(0))
     moves = _once_per_stage(lambda t: _moves(model, t, nodes, halved), model.transitions.ndim == 4)
     emissions = _once_per_stage(lambda t: _both_ways(nodes.emission(t)), model.staged_observations)
 
@@ -124,9 +126,8 @@ def _moves(model: Model, stage: int, nodes: _Nodes, halved: bool) -> tuple[Matri
     transitions = model.transitions_at(stage)
     if nodes.are_states and _is_dense(transitions):
         flat = transitions.flatten(0, 1)
-        return (HalvedStochastic(flat) if halved else flat), (
-            RowsInUse(flat) if flat.numel() >= LARGE else flat.T
-        )
+        forward: Matrix = ActionsInUse(transitions) if flat.numel() >= LARGE else flat.T
+        return (HalvedStochastic(transitions) if halved else flat), forward
     rows, next_states, probabilities = model.transition_entries(stage)
     height = model.state_count * model.action_count
     return _entries_both_ways(rows, nodes.reached(rows, next_states), probabilities, height, nodes.count)

@@ -92,6 +92,11 @@ class Model:
     def staged_observations(self) -> bool:
         return self.observations.ndim == 3 and not self.observes_after_action
 
+    @property
+    def time_invariant(self) -> bool:
+        """Whether p and q are the same at every stage. The rewards may still differ."""
+        return self.transitions.ndim == 3 and not self.staged_observations
+
     def transitions_at(self, stage: int) -> Tensor:
         return self.transitions[stage] if self.transitions.ndim == 4 else self.transitions
 

@@ -22,12 +22,11 @@ def window_dynamics(model: Model, interface: Interface) -> Dynamics:
         start = model.start[state] * model.observations_at(0)[state, observation]
     cells = observation * interface.memory_values * states + state
 
-    time_invariant = model.transitions.ndim == 3 and not model.staged_observations
     stages, rewards, repeats = [], [], False
     for t in range(model.horizon):
         if not repeats:
             stage, true_states, next_cells = _stage(model, interface, t, cells)
-            repeats, cells = time_invariant and torch.equal(cells, next_cells), next_cells
+            repeats, cells = model.time_invariant and torch.equal(cells, next_cells), next_cells
         stages.append(stage)
         rewards.append(model.rewards_at(t)[true_states].reshape(-1, 1))
     terminal = start.new_zeros(len(cells)) if model.terminal is None else model.terminal[cells % states]

@@ -9,7 +9,7 @@ from mempi_torch.sweeps.sweep import Sweep
 _STEP_OVERHEAD = 110e-6  # calling into torch for one improvement and one evaluation step
 _UNIT_WORK = 0.6e-9  # one unit of `Dynamics.cost`
 
-_MOST_WORK = 9.0
+_MOST_WORK = 7.5
 _LEAST_WORK_PER_STAGE = 0.05
 _LEAST_PASSES = 6000  # over every stage, by one table
 
@@ -50,8 +50,8 @@ class Budget:
         return (sweep.mass_updates + sweep.value_updates) * self._step(sweep.size)
 
     def limit(self, work_at_gain: float) -> float:
-        """The total work allowed. A search that still gains goes on for as long again as it has taken."""
-        return min(self._effort * _MOST_WORK, max(self._effort * self._least_work, 2 * work_at_gain))
+        """The total work allowed. After a gain, a search goes on for twice as long as it has taken."""
+        return min(self._effort * _MOST_WORK, max(self._effort * self._least_work, 3 * work_at_gain))
 
     def _step(self, tables: int) -> float:
         return _STEP_OVERHEAD + tables * self._table_step

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from mempi_torch.sweeps.dense import HalvedStochastic
 from mempi_torch.sweeps.stages import Stage
 
 
@@ -56,6 +58,18 @@ class Dynamics:
         passing = 3 * (len(self.stages[-1].floor) * self.memory + self.columns) * self.entries
         return (held + passing) * self.start.element_size() + 24 * self.horizon * self.columns
 
+    @property
+    def rounds_values(self) -> bool:
+        """Whether `back_up` reads P as float32. `advance` never does."""
+        return isinstance(self.stages[0].backward, HalvedStochastic)
+
+    @cached_property
+    def shares_passes(self) -> bool:
+        """Whether `back_up_together` applies and pays: every stage reads the same large dense P."""
+        first = self.stages[0].backward
+        large = isinstance(first, HalvedStochastic) and first.beyond_cache
+        return large and self.memory == 1 and all(stage.backward is first for stage in self.stages)
+
     def start_mass(self) -> Tensor:
         mass = self.start.new_zeros(len(self.start), self.memory, 1)
         mass[:, 0, 0] = self.start
@@ -74,6 +88,23 @@ class Dynamics:
         now = self.stages[stage]
         values = torch.add(self.rewards[stage], now.backward @ next_values.flatten(1), alpha=self.discount)
         return values.view(now.states, self.entries, -1)
+
+    def back_up_together(self, stages: range, next_values: Tensor, rules: Sequence[Tensor]) -> list[Tensor]:
+        """Qₜ at consecutive `stages`, last first, for one deterministic table.
+
+        V needs only the actions in use. Once it is known at every stage, one pass over P gives every Q.
+        """
+        matrix, values = self.stages[0].backward, [next_values[:, 0]]
+        assert isinstance(matrix, HalvedStochastic)
+        for stage in stages[:-1]:
+            now, expected = self.stages[stage], matrix.for_actions(rules[stage].unique(), values[-1])
+            in_use = torch.add(self.rewards[stage], expected, alpha=self.discount)
+            values.append(now.node_values(in_use.view(now.states, -1, 1), rules[stage])[:, 0])
+        products = matrix.times_each(torch.cat(values, 1).T).unsqueeze(2)
+        return [
+            torch.add(self.rewards[stage], expected, alpha=self.discount).view(-1, self.entries, 1)
+            for stage, expected in zip(stages, products, strict=True)
+        ]
 
     def observation_values(self, stage: int, mass: Tensor, action_values: Tensor) -> Tensor:
         """Pr(o) Q̄ₜ(o, a)."""

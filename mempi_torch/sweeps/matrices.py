@@ -5,7 +5,6 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 _SMALL = 2**13  # entries; below this a dense product costs less than a sparse one's overhead
 _DENSE_SHARE = 0.2
@@ -88,55 +87,3 @@ class Product:
 
     def __matmul__(self, right: Tensor) -> Tensor:
         return self._left @ (self._right @ right)
-
-
-class HalvedStochastic:
-    """A large dense matrix whose rows sum to 1, read as float32 to halve the memory traffic.
-
-    Only the right-hand side's deviation from its mean passes through float32, so the error scales
-    with the spread of the values and not with their size. The copy is stored in transposed blocks,
-    which turns a product into weighted sums of contiguous rows.
-    """
-
-    _BLOCK = 256
-
-    def __init__(self, matrix: Tensor) -> None:
-        self.cost = _DENSE_SHARE * matrix.numel() / 2
-        self._height, width = matrix.shape
-        parts = matrix.split(self._BLOCK)
-        self._blocks = matrix.new_empty(len(parts), width, self._BLOCK, dtype=torch.float32)
-        self._blocks[-1] = 0
-        for block, part in zip(self._blocks, parts, strict=True):
-            block[:, : len(part)] = part.T
-        self._bags = torch.arange(len(parts) * width, device=matrix.device).view(len(parts), width)
-
-    def __matmul__(self, right: Tensor) -> Tensor:
-        mean = right.mean(0)
-        deviation = (right - mean).float().T
-        if len(deviation) == 1:
-            weights = deviation.expand_as(self._bags).contiguous()
-            result = embedding_bag(
-                self._bags, self._blocks.flatten(0, 1), mode="sum", per_sample_weights=weights
-            )
-        else:
-            result = torch.bmm(deviation.expand(len(self._blocks), -1, -1), self._blocks).mT
-        return result.reshape(-1, len(deviation))[: self._height] + mean
-
-
-class RowsInUse:
-    """The transpose of a large dense matrix, reading only the rows whose weight is not zero."""
-
-    _BAGS = 8  # partial sums, so that threads share the work
-
-    def __init__(self, matrix: Tensor) -> None:
-        self.cost = _DENSE_SHARE * matrix.numel()
-        self._matrix = matrix
-
-    def __matmul__(self, right: Tensor) -> Tensor:
-        if right.shape[1] > 1:
-            return (right.T @ self._matrix).T.contiguous()
-        weights = right.view(-1)
-        rows = weights.nonzero().view(-1)
-        starts = torch.arange(self._BAGS, device=rows.device) * len(rows) // self._BAGS
-        sums = embedding_bag(rows, self._matrix, starts, mode="sum", per_sample_weights=weights[rows])
-        return sums.sum(0).unsqueeze(1)

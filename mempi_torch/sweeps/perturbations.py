@@ -79,7 +79,7 @@ def _variations(elite: Tensor, entries: int, count: int, generator: Generator) -
 
 
 def _stray_masses(dynamics: Dynamics, count: int, generator: Generator) -> list[Tensor]:
-    """For each stage, [N, M, count]: mass that lies mostly on a few nodes, in a total drawn for each table."""
+    """For each stage, [N, M, count]: mass that lies mostly on a few nodes. Each table draws its total."""
     low, high = _STRAY_MASS
     totals = low * (high / low) ** dynamics.start.new_empty(count).uniform_(generator=generator)
     masses = []

@@ -11,10 +11,11 @@ def schedule_period(schedule: Schedule, horizon: int) -> list[int]:
     """The stages of one period. A list must meet the conditions of the paper's Theorem 1."""
     stages = list(range(horizon))
     named = {"forward_backward": stages + stages[-2:0:-1], "forward": stages, "backward": stages[::-1]}
-    if isinstance(schedule, str) and schedule in named:
+    unknown = f"schedule must be {', '.join(named)} or a list of stages, not {schedule!r}"
+    if isinstance(schedule, str):
+        require(schedule in named, unknown)
         return named[schedule]
-    if isinstance(schedule, str) or not isinstance(schedule, Sequence):
-        raise MempiError(f"schedule must be {', '.join(named)} or a list of stages, not {schedule!r}")
+    require(isinstance(schedule, Sequence), unknown)
     period = list(schedule)
     for stage in period:
         require(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -50,4 +50,4 @@ class SearchState:
         names = [field.name for field in fields(cls)]
         missing = [name for name in names if name not in data]
         require(not missing, f"the saved search has no {', '.join(missing)}; start a new run")
-        return cls(**{name: data[name] for name in names} | {"finished": bool(data["finished"])})
+        return replace(cls(*(data[name] for name in names)), finished=bool(data["finished"]))

@@ -110,6 +110,12 @@ class NoisyStage(Stage):
     def cost(self) -> float:
         return super().cost + 2 * product_cost(self.emission) * self.actions
 
+    def _action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
+        if rule.shape != (self.observations, 1) or not isinstance(self.emission, Tensor) or self.actions < 16:
+            return super()._action_shares(rule, dtype)
+        shares = self.emission.new_zeros(len(self.emission), self.actions)  # N·O additions instead of N·O·A
+        return shares.scatter_add_(1, rule.T.expand_as(self.emission), self.emission)[:, None, :, None]
+
 
 @dataclass(eq=False)
 class CellStage(Stage):

@@ -10,6 +10,7 @@ from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.heap import keep_freed_memory
 
 MAX_SWEEPS = 1000  # a guard against cycles that rounding could cause; exact sweeps settle in tens
+_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 25  # stages that share one pass over P
 
 
 def greedy(values: Tensor, current: Tensor, tolerance: float) -> Tensor:
@@ -72,9 +73,22 @@ class Sweep:
         horizon = self.dynamics.horizon
         while (known := horizon - len(self._values)) > stage:
             following = self.node_values(known) if known < horizon else self.dynamics.terminal_values()
-            self._values.append(self.dynamics.back_up(known - 1, following))
-            self.value_updates += 1
+            if stages := self._stages_together(known, stage):
+                self._values += self.dynamics.back_up_together(stages, following, self.rules)
+            else:
+                self._values.append(self.dynamics.back_up(known - 1, following))
+            self.value_updates += max(len(stages), 1)
         return self._values[horizon - 1 - stage]
+
+    def _stages_together(self, known: int, wanted: int) -> range:
+        """The stages before `known` to back up in one pass over P, if that pays.
+
+        After k improvements that changed nothing, the next k are unlikely to, so these go beyond `wanted`.
+        """
+        if not self.dynamics.shares_passes or any(rule.shape[1:] != (1,) for rule in self.rules):
+            return range(0)
+        count = min(max(known - wanted, len(self._settled)), known, _MOST_TOGETHER)
+        return range(known - 1, known - 1 - count, -1) if count >= _FEWEST_TOGETHER else range(0)
 
     def node_values(self, stage: int) -> Tensor:
         """Vₜ over nodes."""
@@ -87,8 +101,19 @@ class Sweep:
         return values.expand(-1, -1, self.size) if self.dynamics.horizon == 1 else values
 
     def returns(self) -> Tensor:
-        """L for each table, [B]."""
+        """L for each table, [B]. For a single table it is always in the model's own precision."""
+        if self.size == 1 and self.dynamics.rounds_values:
+            return self._return_from_masses()
         return self.dynamics.start_value(self.node_values(0))
+
+    def _return_from_masses(self) -> Tensor:
+        """L = Σₜ discountᵗ E rₜ. After a whole period without change, every μₜ is already known."""
+        dynamics = self.dynamics
+        total = dynamics.terminal @ self.mass(dynamics.horizon).sum(1)
+        for stage in reversed(range(dynamics.horizon)):
+            flow = dynamics.stages[stage].flow(self.mass(stage), self.rules[stage])
+            total = dynamics.rewards[stage].view(-1) @ flow.sum(1) + dynamics.discount * total
+        return total
 
     def improve(self, stage: int, pinned: Tensor | None = None) -> None:
         """One policy improvement. What is marked in `pinned`, [B] or [columns, B] bool, is kept."""
