@@ -57,6 +57,8 @@ class EstimatedDynamics(Dynamics):
     bans: Sequence[Tensor | None]
     unvisited: str
     bonus: float
+    # α̂ and Q̂ rest on different samples, so sweeps need not settle: they can cycle among near ties.
+    max_sweeps = 5
 
     def back_up(self, stage: int, next_values: Tensor) -> Tensor:
         values = super().back_up(stage, next_values)

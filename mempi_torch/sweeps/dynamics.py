@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 from functools import cached_property
 
 import torch
@@ -29,6 +30,8 @@ class Dynamics:
     discount: float
     memory: int
     tolerance: float
+    # A guard against cycles that rounding could cause; exact sweeps settle in tens.
+    max_sweeps: ClassVar[int] = 1000
 
     @property
     def horizon(self) -> int:

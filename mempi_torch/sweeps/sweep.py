@@ -9,7 +9,6 @@ from mempi_torch.capacity import require_memory
 from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.heap import keep_freed_memory
 
-MAX_SWEEPS = 1000  # a guard against cycles that rounding could cause; exact sweeps settle in tens
 _FEWEST_TOGETHER, _MOST_TOGETHER = 6, 25  # stages that share one pass over P
 
 
@@ -146,9 +145,9 @@ class Sweep:
         del self._masses[stage + 1 :]
         del self._values[self.dynamics.horizon - stage :]
 
-    def run(self, period: Sequence[int], sweeps: int = MAX_SWEEPS) -> bool:
+    def run(self, period: Sequence[int], sweeps: int | None = None) -> bool:
         """Repeat `period` at most `sweeps` times. True once a whole period has changed nothing."""
-        for _ in range(sweeps):
+        for _ in range(self.dynamics.max_sweeps if sweeps is None else sweeps):
             before = list(self.rules)
             for stage in period:
                 self.improve(stage)
