@@ -5,7 +5,7 @@ from math import cos, pi, sin
 import torch
 from torch import Tensor
 
-from mempi_torch import Actuator, Sensor, Shape, Simulator, Step
+from mempi_torch import Actuator, MempiError, Sensor, Shape, Simulator, Step
 
 TIME_STEP = 0.05  # s
 MAX_SPEED = 8.0  # rad/s
@@ -20,6 +20,8 @@ class Pendulum(Simulator):
         self, g: float = 10.0, mass: float = 1.0, length: float = 1.0, state_resolution: int = 64
     ) -> None:
         self.g, self.mass, self.length = float(g), float(mass), float(length)
+        if not min(self.mass, self.length) > 0:
+            raise MempiError("env.mass and env.length must be above 0")
         self.sensors = [
             Sensor.mirrored("angle", [0, 0.1, 0.4, 0.8, 1.4, 2.2], "rad", wrap=(-pi, pi)),
             Sensor.mirrored("angular_velocity", [0, 0.5, 1.5, 2.75, 4, 5.5], "rad/s"),

@@ -1,0 +1,5 @@
+defaults:
+  - window
+  - _self_
+
+actions: true
