@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: train test lint benchmarks
+
+# make train ARGS="env=cartpole seed=1"
+train: .venv/core
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/benchmarks
+	$(BIN)/python benchmarks/peers.py $(ARGS)
+
+.venv/core: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) $$(grep '^torch==' constraints.txt)
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/dev .venv/benchmarks: .venv/core
+	$(INSTALL) --editable '.[$(@F)]'
+	touch $@
