@@ -13,6 +13,7 @@ from torch import distributed
 
 from mempi_torch.errors import MempiError
 
+_CPU = torch.device("cpu")
 _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
 
 
@@ -20,7 +21,7 @@ _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is not
 class Ranks:
     rank: int = 0
     size: int = 1
-    device: torch.device = torch.device("cpu")
+    device: torch.device = _CPU
 
     @property
     def leads(self) -> bool:
@@ -32,7 +33,7 @@ class Ranks:
         return (total + self.size - 1 - self.rank) // self.size
 
     def gather(self, data: Any) -> list[Any]:
-        """Every rank's `data`, in rank order: tensors, numbers, strings, lists and dicts. Nothing is unpickled."""
+        """Every rank's `data`, in rank order. Only tensors and plain data pass: nothing is unpickled."""
         if self.size == 1:
             return [data]
         stream = io.BytesIO()

@@ -2,10 +2,11 @@
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
@@ -23,7 +24,7 @@ OmegaConf.register_new_resolver(
 )
 
 
-def use_own_folder(folder: Path, choices: DictConfig) -> None:
+def use_own_folder(folder: Path, choices: Mapping[str, Any]) -> None:
     """Make the user's code importable, and refuse a YAML file of theirs that Hydra would silently ignore."""
     for group, choice in choices.items():
         own, packaged = (root / str(group) / f"{choice}.yaml" for root in (folder, CONFIG_FOLDER))
@@ -66,7 +67,7 @@ def explained(error: Exception) -> str:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"unknown {group} {name!r}; choose from: {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
-        return f"cannot read {error.override!r}; write key=value, and quote a value with special characters: \"key='value'\""
+        return f"cannot read {error.override!r}; write key=value, or \"key='value'\" for special characters"
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]
         known = [field.name for field in fields(Config)] + ["experiment"]

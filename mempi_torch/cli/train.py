@@ -2,11 +2,12 @@
 
 import os
 import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.cli.configuration import CONFIG_FOLDER, overridden_keys, use_own_folder
@@ -21,18 +22,21 @@ def main() -> None:
 
 def _job(given: DictConfig) -> float | None:
     """One run. Its return is what a Hydra sweeper sees."""
-    output = Path(HydraConfig.get().runtime.output_dir).resolve()
+    job = HydraConfig.get()
+    output = Path(job.runtime.output_dir).resolve()
+    chosen = "hydra.run.dir" in overridden_keys(job.overrides.hydra)
     try:
-        return _train(given, output)
+        # In a sweep, Hydra finishes the other jobs and then names the one that failed.
+        with one_line_errors() if job.mode == RunMode.RUN else nullcontext():
+            return _train(given, output, chosen)
     finally:
-        if os.environ.get("RANK", "0") == "0" or "hydra.run.dir" not in overridden_keys(
-            HydraConfig.get().overrides.hydra
-        ):
-            with suppress(OSError):  # Hydra makes the folder before we know whether it will be used
+        # Hydra makes the folder before we know whether it will be used. Ranks share a chosen one.
+        if not chosen or "RANK" not in os.environ:
+            with suppress(OSError):
                 output.rmdir()
 
 
-def _train(given: DictConfig, output: Path) -> float | None:
+def _train(given: DictConfig, output: Path, output_chosen: bool) -> float | None:
     # Imported here, so that --help and a misspelt key need not wait for torch.
     from mempi_torch.devices import resolve_device
     from mempi_torch.ranks import joined_ranks
@@ -44,12 +48,12 @@ def _train(given: DictConfig, output: Path) -> float | None:
     for source in job.runtime.config_sources:
         if source.provider == "command-line":
             use_own_folder(Path(source.path), job.runtime.choices)
-    given.name = given.name or job.runtime.choices.env
+    given.name = given.name or job.runtime.choices["env"]
     with joined_ranks(resolve_device(str(given.device))) as ranks:
         if given.resume is not None:
             stored = resumed_config(given, overridden_keys(job.overrides.task)) if ranks.leads else given
             given = OmegaConf.create(ranks.from_leader(OmegaConf.to_container(stored)))
-            if "hydra.run.dir" not in overridden_keys(job.overrides.hydra):
+            if not output_chosen:
                 output = Path(str(given.resume)).expanduser().resolve()
         config = typed(Config, given)
 

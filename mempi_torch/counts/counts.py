@@ -87,7 +87,7 @@ class Counts:
         rewards: tuple[Tensor, Tensor],
         finals: tuple[Tensor, Tensor] | None = None,
     ) -> Counts:
-        """From vectors of samples: (move keys, targets), (reward keys, rewards), (states, terminal values)."""
+        """From samples: (move keys, targets), (reward keys, rewards), (states, terminal values)."""
         final_states, final_values = finals or (rewards[0][:0], rewards[1][:0])
         return cls(
             layout,

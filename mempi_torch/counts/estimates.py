@@ -97,6 +97,12 @@ class Estimates:
         actions = self.counts.layout.actions
         return self.pairs_tried / (len((self.counts.rewards.keys // actions).unique_consecutive()) * actions)
 
+    @property
+    def fully_observed(self) -> bool:
+        """Whether no observation was ever seen in two states at one stage."""
+        layers = self._layers_by_stage[: 1 if self.counts.layout.pool_moves else -1]
+        return all(bool(layer.observations.diff().all()) for layer in layers)
+
     def seen(self) -> Tensor:
         """[1 or T, columns] bool: the table's cells in which an action was sampled or a log ended."""
         layers = self._layers_by_stage[: 1 if self.counts.layout.pool_moves else -1]
@@ -120,7 +126,7 @@ class Estimates:
         return float(torch.stack(sizes).nan_to_num().mean())
 
     def share_in_gaps(self, table: Tensor) -> float:
-        """The share of a policy's steps, by the estimates, that take an action never sampled in their state."""
+        """The estimated share of a policy's steps that take an action never sampled in their state."""
         sweep, in_gaps, total = self.sweep(table), 0.0, 0.0
         for t, now in enumerate(self._stages):
             mass, memory = sweep.mass(t), self.interface.memory_choices

@@ -93,7 +93,7 @@ class Learner(ABC):
         return self.iteration >= limit or (self.converged and not self.samples)
 
     def seen(self) -> Tensor | None:
-        """[rows or 1, columns] bool, the cells that training met. With a model, None stands for the reachable."""
+        """[rows or 1, columns] bool, the cells that training met. None: those reachable in the model."""
         return None
 
     def details(self) -> dict[str, Any]:

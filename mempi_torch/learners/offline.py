@@ -15,7 +15,7 @@ from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
 from mempi_torch.ranks import Ranks
 
-SEARCH_EFFORT = 0.25
+SEARCH_EFFORT = 0.5
 
 
 class Offline(Learner):
@@ -32,8 +32,8 @@ class Offline(Learner):
         pool, longest = self.options.pool and log.time_invariant, int(log.lengths.max())
         require(
             pool or problem.horizon <= longest,
-            f"horizon={problem.horizon}, but the log's longest episode has {longest} steps and stages are not "
-            "pooled; lower horizon, or set env.time_invariant=true",
+            f"horizon={problem.horizon}, but the log's longest episode has {longest} steps and stages "
+            "are not pooled; lower horizon, or set env.time_invariant=true",
         )
         observations = interface.columns // interface.memory_choices
         layout = Layout(log.state_bins.bins, observations, interface.actions, problem.horizon, pool, pool)
@@ -61,7 +61,7 @@ class Offline(Learner):
         return {"return": self.value, "coverage": self.estimates.coverage, "not_covered": self._not_covered()}
 
     def _not_covered(self) -> dict[str, Any]:
-        """The (s, a) with no row at any stage, some of them by name, and how much the policy leans on gaps."""
+        """The (s, a) with no row at any stage, some by name, and how much the policy leans on gaps."""
         log, layout = self.problem.log, self.estimates.counts.layout
         assert log is not None
         pairs = layout.states * layout.actions

@@ -20,7 +20,7 @@ from mempi_torch.simulation.score import Score
 from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 
-SEARCH_EFFORT = 0.05  # in each iteration, where states are discrete and so the estimates can be trusted
+SEARCH_EFFORT = 0.3  # each time the data doubles, where discrete states make the estimates trustworthy
 _NEW_GROUND = 1.02  # growth in the (s, a) tried that counts as progress
 
 
@@ -122,9 +122,12 @@ class StateInformed(Learner):
     def _effort(self) -> float:
         if self.options.effort is not None:
             return self.options.effort
-        # The literal preset asks for plain sweeps; learned memory never gets used without a search.
-        pays = self._exact_states or self.problem.interface.memory_choices > 1
-        return SEARCH_EFFORT if pays and self.options.keep_counts else 0.0
+        # Sweeps alone never start to use learned memory, and are already optimal where the state is seen.
+        learned = self.problem.interface.memory_choices > 1
+        hidden = self.settings.stationary or not self.estimates.fully_observed
+        data_doubled = (self.iteration + 1) & self.iteration == 0
+        pays = (learned or (self._exact_states and hidden)) and data_doubled and self.options.keep_counts
+        return SEARCH_EFFORT if pays else 0.0
 
     def _judge(self, score: Score, new_ground: bool) -> None:
         """Keep the newest iterate unless it scores worse, and decide whether to go on."""

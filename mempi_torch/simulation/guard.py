@@ -1,5 +1,6 @@
 """Turning a simulator's mistakes into messages that name the cause."""
 
+import sysconfig
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step
 
+_NOT_THE_USERS = (str(Path(__file__).parents[1]), sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"))
+
 
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
@@ -23,11 +26,10 @@ def blaming(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if "site-packages" not in Path(frame.filename).parts]
-        place = (own if len(own) > 2 else frames)[-1]
-        cause = " ".join(str(error).split())
+        own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_USERS)]
+        place = f" ({Path(own[-1].filename).name}:{own[-1].lineno})" if own else ""
         raise MempiError(
-            f"{what} raised {type(error).__name__}: {cause} ({Path(place.filename).name}:{place.lineno})"
+            f"{what} raised {type(error).__name__}: {' '.join(str(error).split())}{place}"
         ) from error
 
 

@@ -81,14 +81,16 @@ class Rollouts:
     def commands(self, entries: Tensor) -> Tensor:
         return self._commands.index_select(0, entries).view(len(entries), -1)
 
+    def require_fits(self, episodes: int) -> None:
+        width, size = len(self.simulator.state_bins) + len(self.interface.sensors), min(self.batch, episodes)
+        require_memory(size * 40 * (width + 8), f"a batch of {size:,} episodes", "lower batch", self.device)
+
     @torch.inference_mode()
     def chunks(
         self, behaviour: Behaviour, episodes: int, generator: torch.Generator, with_states: bool = False
     ) -> Iterator[Chunk]:
         """All steps of `episodes` episodes, batch after batch."""
-        width = len(self.simulator.state_bins) + len(self.interface.sensors)
-        size = min(self.batch, episodes)
-        require_memory(size * 40 * (width + 8), f"a batch of {size:,} episodes", "lower batch", self.device)
+        self.require_fits(episodes)
         for first in range(0, episodes, self.batch):
             batch = Batch(self, min(self.batch, episodes - first), first, generator)
             while not batch.ended:

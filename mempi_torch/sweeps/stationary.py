@@ -17,7 +17,7 @@ SETTLING_STEPS = 100
 
 
 def summed_values(sweep: Sweep) -> tuple[Tensor, Tensor]:
-    """Σₜ discountᵗ Pr(o) Q̄ₜ(o, a), the return's gradient in a shared rule; and each cell's expected visits."""
+    """Σₜ discountᵗ Pr(o) Q̄ₜ(o, a), the return's gradient in a shared rule; and each cell's visits."""
     dynamics = sweep.dynamics
     values = sum(
         dynamics.discount**t * sweep.observation_values(t).nan_to_num(neginf=-1e30)

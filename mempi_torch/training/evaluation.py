@@ -1,10 +1,12 @@
 """Scoring a saved policy on a simulator or a model, which may differ from the one it was trained on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.devices import generator_for, resolve_device
 from mempi_torch.errors import require
 from mempi_torch.learners.problem import Problem
@@ -50,7 +52,8 @@ def evaluate(
             exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
         )
     simulator = problem.simulator
-    _require_same_wiring(policy.interface, problem.interface)
+    _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs)
+    _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators)
     rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
     score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
     return Evaluation(
@@ -67,19 +70,15 @@ def _exact_unseen_share(policy: Policy, model: Model) -> float | None:
     return float(visits[~policy.seen.expand_as(policy.table)[rows]].sum() / visits.sum())
 
 
-def _require_same_wiring(policy: Interface, env: Interface) -> None:
-    for verb, ours, theirs in (
-        ("reads", policy.inputs, env.inputs),
-        ("commands", policy.actuators, env.actuators),
-    ):
-        own, other = [item.name for item in ours], [item.name for item in theirs]
-        require(own == other, f"the policy {verb} {own}, but this env has {other}")
-        for mine, its in zip(ours, theirs, strict=True):
+def _require_same_wiring(
+    verb: str, ours: Sequence[Sensor | Actuator], theirs: Sequence[Sensor | Actuator]
+) -> None:
+    own, other = [port.name for port in ours], [port.name for port in theirs]
+    require(own == other, f"the policy {verb} {own}, but this env has {other}")
+    for mine, its in zip(ours, theirs, strict=True):
+        for detail in ("labels", "unit"):
+            expected, found = getattr(mine, detail), getattr(its, detail)
             require(
-                mine.labels == its.labels or not mine.labels or not its.labels,
-                f"{mine.name!r} has the labels {list(mine.labels)} in the policy, but {list(its.labels)} in this env",
-            )
-            require(
-                mine.unit == its.unit or not mine.unit or not its.unit,
-                f"{mine.name!r} is in {mine.unit!r} in the policy, but in {its.unit!r} in this env",
+                expected == found or not expected or not found,
+                f"{mine.name!r} has the {detail} {expected!r} in the policy, but {found!r} in this env",
             )

@@ -13,6 +13,7 @@ from mempi_torch.simulation.rollouts import Batch
 from mempi_torch.simulation.score import behaviour_of
 
 MAX_FRAMES = 600
+_EPISODES = 8  # the worst of these is shown, since an easy start shows little
 
 
 @torch.inference_mode()
@@ -23,12 +24,12 @@ def film_episode(
     if problem.model or problem.log or type(problem.simulator).draw is Simulator.draw:
         return None, Simulator.time_step
     simulator, behaviour = problem.simulator, behaviour_of(policy, problem.rollouts)
-    batch = Batch(problem.rollouts, 1, 0, generator_for(problem.device, seed, "film"))
-    states = [batch.state[0]]
+    batch = Batch(problem.rollouts, _EPISODES, 0, generator_for(problem.device, seed, "film"))
+    states, chunks = [batch.state], []
     while not batch.ended and len(states) < MAX_FRAMES:
-        alive = batch.advance(behaviour, 1, with_states=False).alive
-        states.append(batch.state[0])
-        if alive is not None and not alive[-1, 0]:
-            break
+        chunks.append(batch.advance(behaviour, 1, with_states=False))
+        states.append(batch.state)
+    worst = int(torch.cat([chunk.rewards for chunk in chunks]).sum(0).argmin())
+    steps = sum(chunk.alive is None or bool(chunk.alive[0, worst]) for chunk in chunks)
     with blaming(f"{type(simulator).__name__}.draw"):
-        return simulator.draw(torch.stack(states).cpu()), simulator.time_step
+        return simulator.draw(torch.stack(states[: steps + 1])[:, worst].cpu()), simulator.time_step

@@ -30,7 +30,7 @@ def require_unused(path: Path) -> None:
     for name in _RESULTS:
         require(
             not (path / name).exists(),
-            f"{path} already holds a run ({name}); continue it with resume={path}, or choose another hydra.run.dir",
+            f"{path} already holds a run ({name}); use resume={path}, or another hydra.run.dir",
         )
     config = path / "config.yaml"
     require(

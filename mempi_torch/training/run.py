@@ -12,10 +12,10 @@ from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.table import Policy
 from mempi_torch.ranks import Ranks
 from mempi_torch.report.page import write_report
-from mempi_torch.training.film import film_episode
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
 from mempi_torch.training.config import Config, build_problem
+from mempi_torch.training.film import film_episode
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.interrupts import Interrupted, Interrupts
 from mempi_torch.training.resume import CHANGEABLE, flattened
@@ -39,7 +39,7 @@ class Run:
             or (config.algo["name"] == "state_informed" and not problem.log and ranks.size == 1),
             "save_rollouts=true needs algo=state_informed on a simulator, in a single process",
         )
-        self._fixed = {"config": asdict(config), "problem": fingerprint(problem)}
+        self._fixed: dict[str, Any] = {"config": asdict(config), "problem": fingerprint(problem)}
         self._last_good = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
         self._next_image = 0.0
 

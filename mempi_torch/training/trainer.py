@@ -42,6 +42,8 @@ class Trainer:
         learner = learner_class(algo, offline=problem.log is not None)
         self._clock = time.perf_counter()
         self.learner = learner(problem, settings, options, ranks)
+        if learner.samples:
+            problem.rollouts.require_fits(settings.episodes)
         self.history: list[Metrics] = []
         self.seconds = time.perf_counter() - self._clock
 
@@ -96,7 +98,7 @@ class Trainer:
         )
 
     def summary(self, evaluation_episodes: int) -> dict[str, Any]:
-        """The return is exact given a model, else from fresh episodes that chose nothing, else an estimate."""
+        """The return is exact given a model, else from fresh episodes, else a log's estimate."""
         problem, learner = self.problem, self.learner
         result: dict[str, Any] = {"return": None, "return_kind": "estimate"}
         if self._exact_dynamics is not None:

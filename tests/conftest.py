@@ -1,0 +1,56 @@
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the tests themselves run in parallel
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def mempi(monkeypatch, capsys, tmp_path):
+    """Run `mempi WORDS` in this process, in an empty folder. Gives a CompletedProcess."""
+    from mempi_torch.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["mempi", *map(str, words)])
+        code, message = 0, ""
+        try:
+            main()
+        except SystemExit as stop:
+            code, message = (1, stop.code + "\n") if isinstance(stop.code, str) else (stop.code, "")
+        printed = capsys.readouterr()
+        return subprocess.CompletedProcess(words, code, printed.out, printed.err + message)
+
+    return run
+
+
+@pytest.fixture
+def refusal(mempi):
+    """Run a command that must fail with exactly one line, and give that line."""
+
+    def run(*words):
+        result = mempi(*words)
+        assert result.returncode == 1
+        (line,) = result.stderr.splitlines()
+        return line
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def gymnasium_returns():
+    """The returns of a run's exported policy.py in Gymnasium's own environment."""
+    return runpy.run_path(str(ROOT / "benchmarks" / "gymnasium_score.py"))["exported_returns"]

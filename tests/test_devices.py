@@ -1,0 +1,234 @@
+"""Every tensor path on a device that is not the CPU: a pretended one everywhere, and CUDA where it exists."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from mempi_torch import Memory, Randomized, capacity, evaluate, load_model, random_model, read_log, train
+from mempi_torch.cli.configuration import composed
+from mempi_torch.declarations.binning import Grid
+from mempi_torch.learners.problem import Problem
+from mempi_torch.models import dynamics
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.training.config import Config, build_source, typed
+from simulators.cartpole import CartPole
+from simulators.pendulum import Pendulum
+from simulators.tiger import tiger
+
+CPU = torch.device("cpu")
+SYNCS = {
+    "__bool__",
+    "__int__",
+    "__float__",
+    "__index__",
+    "item",
+    "tolist",
+    "nonzero",
+    "unique",
+    "equal",
+    "cpu",
+}
+
+
+class Pretend(TorchFunctionMode):
+    """Computes on the CPU, but tracks which tensors would be on `device` and enforces that device's rules.
+
+    Fake tensors have no values, so they cannot follow code whose shapes depend on the data. This can.
+    """
+
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.syncs = device, 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        there = any(hasattr(tensor, "there") for tensor in tensors)
+        if function == torch.Tensor.device.__get__:
+            return self.device if there else CPU
+        if name in ("__get__", "__set__") and not isinstance(function(*args), torch.Tensor):
+            return function(*args)
+        self.syncs += there and name in SYNCS
+        assert not (there and name in ("numpy", "__array__")), "NumPy cannot read a tensor on the device"
+        targets = [a for a in (*args[1:], kwargs.get("device")) if isinstance(a, torch.device | str)]
+        if name == "to" and len(args) > 1 and isinstance(args[1], torch.Tensor):
+            targets = [self.device if hasattr(args[1], "there") else CPU]
+        if name == "cpu" or (targets and (name == "to" or kwargs.get("device") is not None)):
+            there = name != "cpu" and torch.device(targets[0]).type == self.device.type
+            args = [CPU if isinstance(a, torch.device | str) else a for a in args]
+            kwargs |= {"device": CPU} if "device" in kwargs else {}
+            moved = name in ("to", "cpu", "as_tensor")
+        else:
+            moved = False
+            indexed = name in ("__getitem__", "__setitem__") and hasattr(args[0], "there")
+            checked = [t for t in args[2:] if isinstance(t, torch.Tensor)] if indexed else tensors
+            strays = [tensor for tensor in checked if not hasattr(tensor, "there") and tensor.ndim]
+            assert not (there and strays and name != "copy_"), f"{name} mixes devices"
+        if (generator := kwargs.get("generator")) is not None:
+            assert (generator.device.type != "cpu") == there, f"{name} has a generator of another device"
+        result = function(*args, **kwargs)
+        if moved and any(result is tensor for tensor in tensors) and hasattr(result, "there") != there:
+            result = result.clone()
+        for tensor in tree_leaves(tuple(result) if isinstance(result, tuple) else result) if there else ():
+            if isinstance(tensor, torch.Tensor):
+                tensor.there = True
+                if self.device.type == "mps":
+                    assert tensor.dtype != torch.float64, f"{name}: MPS has no float64"
+                    assert tensor.layout != torch.sparse_csr, f"{name}: MPS has no CSR"
+        return result
+
+
+@pytest.fixture(params=["cuda", "mps"])
+def pretend(request, monkeypatch):
+    class Generator(torch.Generator):
+        def __new__(cls, device="cpu"):
+            return super().__new__(cls)
+
+        def __init__(self, device="cpu"):
+            self.place = torch.device(device)
+
+        @property
+        def device(self):
+            return self.place
+
+    monkeypatch.setattr(torch, "Generator", Generator)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)
+    with Pretend(torch.device(request.param)) as mode:
+        yield mode
+
+
+def test_the_pretended_device_notices_mistakes(pretend):
+    there = torch.ones(2, device=pretend.device)
+    assert (there + 1).device == pretend.device
+    for mistake in (
+        lambda: there + torch.ones(2),
+        lambda: torch.ones(2)[there.long()],
+        lambda: there.numpy(),
+        lambda: torch.rand(2, device=pretend.device, generator=torch.Generator()),
+    ):
+        with pytest.raises(AssertionError):
+            mistake()
+
+
+SMALL = {"episodes": 30, "iterations": 3, "scoring_episodes": 10, "evaluation_episodes": 10}
+QUICK = {"options": {"effort": 0.01}}
+CASES = {
+    "pendulum": (lambda: Pendulum(state_resolution=40), {"horizon": 12}),
+    "stationary": (CartPole, {"horizon": 12, "stationary": True}),
+    "window": (CartPole, {"horizon": 6, "memory": Memory("window", 2)}),
+    "randomized": (
+        lambda: Randomized(
+            Pendulum(), {"g": [8, 12]}, {"angle": 0.1}, {"angle": 0.1}, {"angle": 0.1}, [0, 2]
+        ),
+        {"horizon": 6},
+    ),
+    "sampled model": (lambda: random_model(4, 3, 3, 3), QUICK),
+    "unpooled": (lambda: random_model(4, 3, 3, 3), {"options": {"pool": False, "effort": 0}}),
+    "learned": (lambda: tiger(horizon=3), {"memory": Memory("learned", 2), **QUICK}),
+    "search": (
+        lambda: tiger(horizon=4),
+        {"algo": "model_based", "memory": Memory("learned", 2), "iterations": 8},
+    ),
+    "exact window": (
+        lambda: tiger(horizon=4),
+        {"algo": "model_based", "memory": Memory("window", 2), **QUICK},
+    ),
+    "exact stationary": (lambda: tiger(horizon=3), {"algo": "model_based", "stationary": True, **QUICK}),
+    **{
+        algo: (lambda: random_model(3, 2, 2, 2), {"algo": algo})
+        for algo in (
+            "observation_only",
+            "policy_gradient",
+            "exhaustive",
+            "milp",
+            "geometric",
+            "lspi",
+            "reinforce",
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_training_and_evaluation_stay_on_the_device(pretend, case):
+    build, settings = CASES[case]
+    result = train(build(), device=pretend.device, **SMALL | settings)
+    assert result.policy.table.device == CPU
+    evaluation = evaluate(
+        result.policy, build(), episodes=10, horizon=settings.get("horizon"), device=pretend.device
+    )
+    assert evaluation.mean == pytest.approx(
+        result.summary["return"], abs=1e-4 if not evaluation.episodes else 100
+    )
+
+
+def test_large_dense_models_stay_on_the_device(pretend, monkeypatch):
+    monkeypatch.setattr(dynamics, "LARGE", 1)
+    result = train(random_model(20, 2, 4, 6), "model_based", options={"effort": 0}, device=pretend.device)
+    assert result.summary["return"] == pytest.approx(3.598463, abs=1e-4)
+
+
+def test_files_move_to_the_device(pretend, tmp_path: Path):
+    (tmp_path / "log.csv").write_text(
+        "episode,step,state,observation,action,reward\n1,0,0,0,0,1\n1,1,1,0,1,2\n"
+    )
+    result = train(read_log(tmp_path / "log.csv"), device=pretend.device, **QUICK)
+    assert result.estimates(0).posterior.device == pretend.device
+    entries = "states: 200\nactions: 2\nobservations: 2\nT: * identity\nO: * uniform\nR: 1 : * : * : * 1\n"
+    (tmp_path / "sparse.pomdp").write_text(entries)
+    model = load_model(tmp_path / "sparse.pomdp", horizon=3)
+    assert train(model, "model_based", device=pretend.device).summary["return"] == pytest.approx(3, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "env", ["pendulum", "pendulum_encoder", "cartpole", "tiger", "line_follower", "maze"]
+)
+def test_rollouts_do_not_wait_for_the_device_on_each_step(pretend, env):
+    def syncs(horizon):
+        source = build_source(typed(Config, composed([f"env={env}"])), pretend.device)
+        problem = Problem(source, horizon, device=pretend.device)
+        table = torch.zeros(1, problem.interface.columns, dtype=torch.int64, device=pretend.device)
+        rollouts, before = problem.rollouts, pretend.syncs
+        (chunk,) = rollouts.chunks(
+            Behaviour(table, 0.5), 8, torch.Generator(pretend.device), with_states=True
+        )
+        assert chunk.returns.device == pretend.device
+        return pretend.syncs - before
+
+    assert syncs(30) == syncs(3)
+
+
+@pytest.mark.parametrize("build", [Pendulum, CartPole])
+def test_steps_and_binning_run_on_fake_tensors(build):
+    simulator, meta = build(), torch.device("meta")
+    columns = simulator.reset(1, torch.Generator()).state.shape[1]
+    with FakeTensorMode(shape_env=ShapeEnv(), allow_non_fake_inputs=True):
+        step = simulator.step(torch.zeros(7, columns, device=meta), torch.zeros(7, 1, device=meta), 0, None)
+        observations = Grid(simulator.sensors, meta).index(step.readings.unbind(1))
+    assert (observations.device, observations.shape, step.reward.device) == (meta, (7,), meta)
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize(
+    ("build", "settings", "tolerance"),
+    [
+        (lambda: random_model(200, 50, 50, 20), {"algo": "model_based", "options": {"effort": 0}}, 1e-5),
+        (tiger, {"algo": "model_based", "memory": Memory("window", 2), "options": {"effort": 0}}, 1e-6),
+        (lambda: random_model(5, 5, 5, 10), {"episodes": 5000, "iterations": 4}, 0.005),
+        (Pendulum, {"iterations": 4, "evaluation_episodes": 8000}, 8),
+        (CartPole, {}, 10),
+    ],
+)
+def test_cuda_agrees_with_the_cpu(build, settings, tolerance):
+    on_cpu, on_gpu = (
+        train(build(), device=device, **settings).summary["return"] for device in ("cpu", "cuda")
+    )
+    assert on_gpu == pytest.approx(on_cpu, abs=tolerance)
