@@ -63,9 +63,9 @@ class LineFollower(Simulator):
         flips = {abs(k * sensor_spacing + side * line_width / 2) for k in range(3) for side in (-1, 1)}
         self.state_bins = [
             Sensor.mirrored("offset", sorted({0, *(round(flip, 6) for flip in flips)}), "m"),
-            Sensor.mirrored("heading_error", [0, 0.15, 0.3, 0.5, 0.8, 1.5], "rad"),
-            Sensor.mirrored("curvature", [0, 3], "1/m"),
-            Sensor.mirrored("steering", [0.15, 0.5]),
+            Sensor.mirrored("heading_error", [0, 0.2, 0.5, 1], "rad"),
+            Sensor.mirrored("curvature", [2], "1/m"),
+            Sensor.mirrored("steering", [0.3]),
         ]
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:

@@ -102,7 +102,7 @@ def _around(cell: Cell) -> list[Cell]:
 
 def _rows(given: str | Sequence[str]) -> list[str]:
     if isinstance(given, str):
-        given = dedent(given).strip("\r\n").splitlines()
+        given = dedent(given.replace("\r\n", "\n")).strip("\n").splitlines()
     if not isinstance(given, Sequence) or not given:
         raise MempiError(f"env.map must be lines of text, not {given!r}; in YAML, start it with `map: |`")
     for number, row in enumerate(given, 1):

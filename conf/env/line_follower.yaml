@@ -15,3 +15,4 @@ env:
 stationary: true
 epsilon: 0.2
 episodes: 1000
+iterations: 5 # the table settles at once, long before every state has been explored
