@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 _MAX_KEY = 2**63 - 1
+_SLOTS = 2**18
+_SCRAMBLE = 0x1E3779B97F4A7C15  # odd, with well-mixed bits; the product wraps around
 
 
 class Tally(NamedTuple):
@@ -35,11 +37,10 @@ class Tally(NamedTuple):
 
 def tally(keys: Tensor, key_range: int, values: Tensor | None = None, counts: Tensor | None = None) -> Tally:
     """Count keys below `key_range`, each standing for `counts` occurrences, and add up their `values`."""
-    if values is None and counts is None:
-        distinct, counts = _narrowed(keys, key_range).unique(return_counts=True)
-        return Tally(distinct.long(), counts)
-    counts = torch.ones_like(keys) if counts is None else counts
     dense = key_range <= 2 * len(keys)  # then a slot for every key is cheaper than sorting
+    if counts is None and not dense and values is None and len(keys) >= _SLOTS:
+        keys, counts = _without_most_repeats(keys)
+    counts = keys.new_ones(()).expand_as(keys) if counts is None else counts
     distinct, slots = (None, keys) if dense else _narrowed(keys, key_range).unique(return_inverse=True)
     size = key_range if distinct is None else len(distinct)
     totals = counts.new_zeros(size).index_add_(0, slots, counts)
@@ -71,6 +72,16 @@ def merged(parts: list[Tally], key_range: int, target_range: int = 1) -> Tally:
     if targets is None:
         return tally(keys, key_range, sums, counts)
     return tally_pairs(keys, key_range, targets, target_range, counts)
+
+
+def _without_most_repeats(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Fewer keys to sort, with their counts: one key wins each slot of a hash table, and absorbs its repeats."""
+    slots = (keys * _SCRAMBLE).bitwise_right_shift_(40).bitwise_and_(_SLOTS - 1)
+    winners = keys.new_empty(_SLOTS).scatter_(0, slots, keys)
+    lost = (winners.index_select(0, slots) != keys).nonzero().view(-1)
+    counts = slots.index_fill_(0, lost, _SLOTS).bincount(minlength=_SLOTS)[:_SLOTS]
+    used = counts.nonzero().view(-1)
+    return torch.cat([winners[used], keys[lost]]), torch.cat([counts[used], torch.ones_like(lost)])
 
 
 def _narrowed(keys: Tensor, key_range: int) -> Tensor:

@@ -7,6 +7,7 @@ from math import prod
 import torch
 from torch import Tensor
 
+from mempi_torch.declarations.edge_search import EdgeCount, EdgeLookup
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 
@@ -24,19 +25,25 @@ class Grid:
     def __init__(self, sensors: Sequence[Sensor], device: torch.device) -> None:
         self.sensors = sensors
         self.size = prod(sensor.bins for sensor in sensors)
-        self._edges = [
-            torch.tensor(sensor.edges or sensor.values[1:], dtype=torch.float32, device=device)
-            for sensor in sensors
-        ]
+        self._lookups = [EdgeLookup(sensor.edges or sensor.values[1:], device) for sensor in sensors]
+        countable = device.type == "cpu" and sensors and all(sensor.count is None for sensor in sensors)
+        self._count = EdgeCount([lookup.edges for lookup in self._lookups]) if countable else None
 
     def index(self, signals: Sequence[Tensor]) -> Tensor:
         """signals: one tensor for each sensor, all of one shape. Always in range, even for a fault."""
+        if (
+            self._count is not None
+            and signals[0].ndim == 1
+            and signals[0].numel() <= self._count.most_readings
+        ):
+            pairs = zip(self.sensors, signals, strict=True)
+            return self._count.index([wrapped(sensor, signal.float()) for sensor, signal in pairs])
         index = None
-        for sensor, edges, signal in zip(self.sensors, self._edges, signals, strict=True):
+        for sensor, lookup, signal in zip(self.sensors, self._lookups, signals, strict=True):
             if sensor.count is not None and not sensor.values:
                 bins = signal.long().clamp(0, sensor.count - 1)
             else:
-                bins = torch.bucketize(wrapped(sensor, signal.float()).contiguous(), edges, right=True)
+                bins = lookup.bins(wrapped(sensor, signal.float()))
             index = bins if index is None else bins.add_(index, alpha=sensor.bins)
         assert index is not None
         return index

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -121,7 +122,7 @@ class Sensor:
     def bins(self) -> int:
         return len(self.edges) + 1 if self.count is None else self.count
 
-    @property
+    @cached_property
     def period(self) -> float:
         """high - low of a wrapped sensor, in float32."""
         assert self.wrap is not None

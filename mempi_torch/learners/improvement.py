@@ -52,6 +52,7 @@ def improve(
 ) -> tuple[Tensor, Metrics]:
     """A better table than `table` by the estimates: plain sweeps, then a search if `effort` is not 0."""
     dynamics, sweep = estimates.dynamics, estimates.sweep(table)
+    effective = estimates.effective_samples(sweep)  # first, so that the sweep reuses its forward pass
     sweep.run(schedule_period(options.schedule, dynamics.horizon), options.sweeps)
     rules, value = sweep.tables[:, :, 0], float(sweep.returns())
     if is_stationary:
@@ -68,6 +69,6 @@ def improve(
         "return/estimated": value,
         "coverage/state_actions": estimates.coverage,
         "coverage/pairs_tried": estimates.pairs_tried,
-        "samples/effective": estimates.effective_samples(sweep),
+        "samples/effective": effective,
     }
     return completed(rules, estimates.columns, estimates.interface), metrics

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from math import hypot, prod
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mempi_torch.counts.counting import Accumulator, count_chunk
@@ -74,6 +75,7 @@ class StateInformed(Learner):
             )
         return self._estimates
 
+    @torch.inference_mode()
     def iterate(self) -> Metrics:
         tried_before = len(self.counts.rewards.keys)
         behaviour = self._collect()

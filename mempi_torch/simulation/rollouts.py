@@ -79,7 +79,7 @@ class Rollouts:
         self._commands = by_action.repeat_interleave(interface.memory_choices, 0).squeeze(1)
 
     def commands(self, entries: Tensor) -> Tensor:
-        return self._commands.index_select(0, entries).view(len(entries), -1)
+        return self._commands.index_select(0, entries).view(entries.shape[0], -1)
 
     def require_fits(self, episodes: int) -> None:
         width, size = len(self.simulator.state_bins) + len(self.interface.sensors), min(self.batch, episodes)

@@ -30,7 +30,9 @@ class Run:
     def __init__(self, config: Config, path: Path, ranks: Ranks) -> None:
         self.config, self.path, self._ranks = config, path, ranks
         self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
+        began = time.perf_counter()
         problem = build_problem(config, ranks.device)
+        self._load_seconds = time.perf_counter() - began
         self.trainer = Trainer(
             problem, config.algo["name"], config.settings, config.options, config.after_horizon, ranks
         )
@@ -78,7 +80,7 @@ class Run:
         assert policy is not None
         with interrupts.allowed():
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
-        summary["stopped_by_signal"] = stopped_by
+        summary |= {"load_seconds": self._load_seconds, "stopped_by_signal": stopped_by}
         folder.save_summary(summary)
         folder.board.add_policy(policy, summary["iterations"])
         folder.board.add_result(flattened(self._fixed["config"] | {"resume": None}), summary)

@@ -57,3 +57,12 @@ def test_counts_go_past_what_float32_can_hold():
 def test_unseen_columns_copy_a_neighbour_or_are_safe(sensor, memory, expected):
     interface = Interface([sensor], [Actuator("u", [-2, -1, 0])], memory)
     assert completed(torch.tensor([[0, 1]]), torch.tensor([0, 3]), interface).tolist() == [expected]
+
+
+@pytest.mark.parametrize("distinct", [1, 50_000, 10**9])
+def test_many_keys_are_counted_exactly(distinct):
+    keys = torch.randint(distinct, (300_000,), generator=torch.Generator().manual_seed(0)) * 1_000_003
+    counted = tally(keys, 2**62)
+    assert list(zip(counted.keys.tolist(), counted.counts.tolist(), strict=True)) == sorted(
+        Counter(keys.tolist()).items()
+    )

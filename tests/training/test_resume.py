@@ -34,7 +34,8 @@ def iterations_saved(run):
 def assert_same_run(run, other):
     assert torch.equal(load_policy(run).table, load_policy(other).table)
     assert curve(run) == curve(other)
-    assert summary(run) | {"train_seconds": 0} == summary(other) | {"train_seconds": 0}
+    untimed = {"train_seconds": 0, "load_seconds": 0}
+    assert summary(run) | untimed == summary(other) | untimed
 
 
 @pytest.mark.parametrize(

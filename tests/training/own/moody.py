@@ -1,4 +1,4 @@
-"""A pendulum that misbehaves on cue. The cue is an environment variable, so that the config stays the same."""
+"""A pendulum that misbehaves on cue. The cue is an environment variable, so the config stays the same."""
 
 import os
 import signal
