@@ -11,7 +11,7 @@ import gymnasium
 def exported_returns(
     run: Path, task: str, seeds: Iterable[int] = range(100), steps: int | None = None, readings: int = 4
 ) -> list[float]:
-    """One return for each reset seed, under the run's export/policy.py, given its first `readings` readings."""
+    """One return for each reset seed, under the run's policy.py, which gets the first `readings` values."""
     controller = runpy.run_path(str(run / "export" / "policy.py"))["Controller"]()
     env, returns = gymnasium.make(task, max_episode_steps=steps), []
     for seed in seeds:

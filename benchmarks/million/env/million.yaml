@@ -1,0 +1,5 @@
+# @package _global_
+env:
+  _target_: field.Field
+episodes: 200000
+iterations: 2
