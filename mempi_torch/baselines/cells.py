@@ -59,10 +59,10 @@ def possible_cells(model: Model) -> list[Cells]:
     found: list[Cells] = []
     for t in range(model.horizon):
         if t == 0:
-            arrival, possible = sparse.csr_array(start[:, None]), np.ones(1)
+            arrival, possible = sparse.csr_array(start[:, None]), np.ones(1, dtype=bool)
         else:
             arrival = arrivals[(t - 1) % len(arrivals)]
-            possible = 1.0 * np.isin(np.arange(states), found[-1].states).repeat(model.action_count)
+            possible = np.isin(np.arange(states), found[-1].states).repeat(model.action_count)
         nodes = np.flatnonzero(arrival @ possible)
         chances = _sensing(model, t)[nodes]
         node, observation = chances.nonzero()

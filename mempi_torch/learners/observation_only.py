@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.capacity import require_memory
+from mempi_torch.counts.neighbours import safe_entry
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.devices import widest_float
 from mempi_torch.errors import require
@@ -148,7 +149,8 @@ class ObservationOnly(Learner):
         # A learned memory starts as a running sum of the observations. No step could improve a constant
         # one: writing to it pays only once a later stage reads it, and the reverse.
         columns = torch.arange(interface.columns, device=device)
-        self.table = self.table + (columns // interface.memory_values + columns) % interface.memory_choices
+        memory = (columns // interface.memory_values + columns) % interface.memory_choices
+        self.table = self.table + safe_entry(interface) + memory
         self.visited = torch.zeros_like(self.table, dtype=torch.bool)
         self.unchanged = 0
         self.greedy_return: float | None = None

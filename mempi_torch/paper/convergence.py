@@ -36,18 +36,16 @@ def convergence(out: Path, quick: bool) -> None:
 
 
 def policy_iteration_returns(model: Model) -> list[float]:
-    """L of the first policy, and after each improvement of Algorithm 1 that changes an action."""
+    """L of the first policy, and after each improvement of Algorithm 1 up to the last that gains."""
     dynamics = exact_dynamics(model, full_precision=True)
     first = torch.zeros(model.horizon, dynamics.columns, 1, dtype=torch.int64, device=model.device)
-    sweep, returns, known = Sweep(dynamics, first), [float(dynamics.returns(first))], 0
-    while len(returns) > known:
-        known = len(returns)
-        for stage in schedule_period("forward_backward", model.horizon):
-            before = sweep.rules[stage]
+    sweep, period = Sweep(dynamics, first), schedule_period("forward_backward", model.horizon)
+    returns = [float(dynamics.returns(first))]
+    while len(returns) == 1 or returns[-1] > returns[-1 - len(period)]:
+        for stage in period:
             sweep.improve(stage)
-            if not torch.equal(before, sweep.rules[stage]):
-                returns.append(float(dynamics.returns(sweep.rules)))
-    return returns
+            returns.append(float(dynamics.returns(sweep.rules)))
+    return returns[: returns.index(returns[-1]) + 1]
 
 
 def _gradient_returns(method: str, model: Model) -> list[float]:

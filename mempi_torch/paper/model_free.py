@@ -98,4 +98,4 @@ def learning_curve(method: str, model: Model, epsilon: float, seeds: int, iterat
 
 def _shortfall_axes(axes: Axes) -> None:
     axes.set_yscale("symlog", linthresh=1e-4, linscale=0.5)
-    axes.set(xlabel="iteration", ylabel="shortfall from Algorithm 1", ylim=(0, 3))
+    axes.set(xlabel="iteration", ylabel="shortfall from Algorithm 1", ylim=(-2e-5, 3))

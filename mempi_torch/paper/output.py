@@ -22,6 +22,7 @@ def new_figure(panels: int = 1, **shared: bool) -> tuple[Figure, Sequence[Axes]]
     row = figure.subplots(1, panels, squeeze=False, **shared)[0]
     for axes in row:
         axes.grid(alpha=0.25)
+        axes.locator_params(axis="x", integer=True)
         axes.spines[["top", "right"]].set_visible(False)
     return figure, row
 

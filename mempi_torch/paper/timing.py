@@ -1,8 +1,10 @@
 """Timing the model-based methods. The clock covers set-up and iterations, and no scoring."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
+from typing import TypeVar
 
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import exact_return, follow
@@ -10,7 +12,7 @@ from mempi_torch.models.model import Model
 from mempi_torch.paper.methods import start
 
 SAME_RETURN = 1e-5
-_REPEATS, _REPEAT_SECONDS = 5, 1.0
+_REPEATS, _REPEAT_SECONDS = 5, 2.0
 
 
 @dataclass(frozen=True)
@@ -20,18 +22,6 @@ class Solved:
     seconds: float
     value: float
     stochastic: float | None
-
-
-def solve(name: str, model: Model) -> Solved:
-    """Run to convergence. A short run is repeated, and the fastest counts."""
-    times: list[float] = []
-    while len(times) < _REPEATS and sum(times[1:] or times) < _REPEAT_SECONDS:
-        began = perf_counter()
-        learner = start(name, model)
-        while not learner.finished:
-            learner.step()
-        times.append(perf_counter() - began)
-    return Solved(min(times), exact_return(learner.table, model), learner.details().get("stochastic_return"))
 
 
 @dataclass(frozen=True)
@@ -50,8 +40,37 @@ class Chase:
     rounded_seconds: float | None
 
 
+Timed = TypeVar("Timed", Solved, Chase)
+
+
+def solve(name: str, model: Model) -> Solved:
+    """Run to convergence."""
+    return _fastest(lambda: _solve_once(name, model))
+
+
 def chase(name: str, model: Model, target: float, time_limit: float = inf) -> Chase:
     """Step until the target is reached, the method converges short of it, or the time is up."""
+    return _fastest(lambda: _chase_once(name, model, target, time_limit))
+
+
+def _fastest(measure: Callable[[], Timed]) -> Timed:
+    """Short runs are repeated, as they suffer most from whatever else the machine does."""
+    runs = [measure()]
+    while len(runs) < _REPEATS and sum(run.seconds for run in runs) < _REPEAT_SECONDS:
+        runs.append(measure())
+    return min(runs, key=lambda run: run.seconds)
+
+
+def _solve_once(name: str, model: Model) -> Solved:
+    began = perf_counter()
+    learner = start(name, model)
+    while not learner.finished:
+        learner.step()
+    seconds = perf_counter() - began
+    return Solved(seconds, exact_return(learner.table, model), learner.details().get("stochastic_return"))
+
+
+def _chase_once(name: str, model: Model, target: float, time_limit: float) -> Chase:
     dynamics = exact_dynamics(model, full_precision=True)
     began = perf_counter()
     learner = start(name, model)

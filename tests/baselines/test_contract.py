@@ -38,6 +38,8 @@ def test_negative_options_are_refused_by_name(algo):
 @pytest.mark.parametrize("algo", ALL)
 def test_stops_by_itself_at_the_optimum_when_the_state_is_observed(make_model, brute_force, algo):
     model = replace(make_model(horizon=2), observations=torch.eye(3).double(), observes_after_action=False)
+    # Every policy must reach every state, or an on-policy method can end in a local optimum.
+    model = replace(model, transitions=0.7 * model.transitions.to_dense() + 0.1)
     assert train(model, algo, episodes=500).summary["return"] == pytest.approx(brute_force(model), abs=0.02)
 
 

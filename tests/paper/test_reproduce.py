@@ -12,6 +12,11 @@ from mempi_torch.paper.reproduce import reproduce
 from mempi_torch.paper.timing import chase
 
 
+@pytest.fixture(autouse=True)
+def single_runs(monkeypatch):
+    monkeypatch.setattr("mempi_torch.paper.timing._REPEATS", 1)
+
+
 def read(out, name, method):
     with Image.open(out / f"{name}.png") as image:
         assert image.convert("L").getextrema()[0] < 100
@@ -29,12 +34,12 @@ def test_convergence(tmp_path):
     for name, ends in (("small", [3.257512, 3.598463]), ("mid_size", [10.358227, 12.139369])):
         returns = column(read(tmp_path, f"convergence_{name}", "policy iteration"))
         assert returns == sorted(returns) and [returns[0], returns[-1]] == pytest.approx(ends, abs=1e-6)
+    assert read(tmp_path, "convergence_small", "policy iteration")[-1]["stage_improvements"] == "11"
     assert column(read(tmp_path, "convergence_small", "exhaustive search")) == pytest.approx([3.598463])
 
 
 def test_the_table_of_returns(tmp_path, monkeypatch):
     monkeypatch.setattr(published, "SERIES", published.SERIES[:3])
-    monkeypatch.setattr("mempi_torch.paper.timing._REPEATS", 1)
     reproduce(tmp_path, quick=True, only=["computation"])
     for method, count in (("policy iteration", 3), ("geometric", 3), ("exhaustive search", 2), ("MILP", 1)):
         rows = read(tmp_path, "returns", method)
