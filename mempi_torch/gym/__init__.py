@@ -1,0 +1,1 @@
+"""Gymnasium environments as simulators. Gymnasium itself is imported only when one is built."""

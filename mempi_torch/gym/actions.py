@@ -1,0 +1,85 @@
+"""Actuators for an action space, and the actions that their commands stand for."""
+
+from collections.abc import Sequence
+from math import isfinite, prod
+from typing import Any
+
+import numpy as np
+
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.errors import require
+from mempi_torch.gym.entries import Entries, checked_entries, numbered
+from mempi_torch.gym.spaces import Element
+
+_KEYS = ("values", "count", "unit", "labels", "safe")
+MAX_CHOSEN_ACTIONS = 1000
+
+
+class Actions:
+    """One actuator for each number of the action.
+
+    choices: a description of each actuator whose values the config left open.
+    """
+
+    def __init__(self, entries: Entries | None, elements: Sequence[Element]) -> None:
+        given = numbered("action", len(elements)) if entries is None else entries
+        checked = checked_entries(given, "env.actuators", _KEYS)
+        require(
+            len(checked) == len(elements),
+            f"env.actuators has {len(checked)} entries, but the action has {len(elements)} numbers",
+        )
+        self._elements = elements
+        self.choices: list[str] = []
+        self.actuators = [
+            self._actuator(name, entry, element)
+            for (name, entry), element in zip(checked.items(), elements, strict=True)
+        ]
+        require(
+            not self.choices or prod(len(a.values) for a in self.actuators) <= MAX_CHOSEN_ACTIONS,
+            f"{len(elements)} actuators make more than {MAX_CHOSEN_ACTIONS:,} joint actions; "
+            "give fewer values in env.actuators",
+        )
+
+    def of(self, commands: np.ndarray) -> np.ndarray:
+        """commands: [B, actuators]. A discrete action is the one whose value is nearest the command."""
+        actions = commands.astype(np.float64)
+        for k, (actuator, element) in enumerate(zip(self.actuators, self._elements, strict=True)):
+            if element.discrete:
+                actions[:, k] = element.low + np.abs(actions[:, k, None] - actuator.values).argmin(1)
+        return actions
+
+    def random(self, episodes: int, random: np.random.Generator) -> np.ndarray:
+        return np.stack([random.choice(actuator.values, episodes) for actuator in self.actuators], 1)
+
+    def _actuator(self, name: str, entry: dict[str, Any], element: Element) -> Actuator:
+        where, count = f"env.actuators.{name}", entry.pop("count", None)
+        if element.discrete:
+            require(count is None, f"{where}: the action is discrete, so it takes no count")
+            require(element.count <= 2**16, f"{where}: {element.count:,} actions are too many for a table")
+            actuator = Actuator(name, **{"values": range(int(element.low), int(element.high) + 1), **entry})
+            require(
+                len(actuator.values) == element.count,
+                f"{where}: give {element.count} values, one for each discrete action",
+            )
+            return actuator
+        if "values" not in entry:
+            require(
+                isfinite(element.high - element.low), f"{where}: the action is unbounded, so give its values"
+            )
+            count = (5 if len(self._elements) == 1 else 3) if count is None else count
+            require(
+                type(count) is int and 2 <= count <= MAX_CHOSEN_ACTIONS,
+                f"{where}: count must be from 2 to {MAX_CHOSEN_ACTIONS:,}, not {count}",
+            )
+            entry["values"] = np.unique(np.linspace(element.low, element.high, count)).tolist()
+            self.choices.append(f"{name}: {count} values from {element.low:.3g} to {element.high:.3g}")
+        else:
+            require(count is None, f"{where}: give values or count, not both")
+        actuator = Actuator(name, **entry)
+        require(
+            all(
+                np.float32(element.low) <= np.float32(v) <= np.float32(element.high) for v in actuator.values
+            ),
+            f"{where}: values must lie within the action space, from {element.low:g} to {element.high:g}",
+        )
+        return actuator
