@@ -1,0 +1,54 @@
+"""`mempi check`: is this env fit to train on?"""
+
+import sys
+from argparse import Namespace
+
+from mempi_torch.cli.configuration import composed
+from mempi_torch.cli.messages import printable
+from mempi_torch.devices import resolve_device
+from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.learners.problem import Problem
+from mempi_torch.models.model import Model
+from mempi_torch.simulation.check import Finding, check_simulator
+from mempi_torch.training.config import Config, build_source, typed
+
+
+def run(arguments: Namespace) -> None:
+    config = typed(Config, composed(arguments.overrides, arguments.config_dir))
+    device = resolve_device(config.device)
+    source = build_source(config, device)
+    problem = Problem(source, config.horizon, config.discount, config.controller_memory, device)
+    interface, rows = problem.interface, 1 if config.stationary else problem.horizon
+    interface.require_table_fits(rows)
+    findings = [
+        Finding("ok", "table", f"{rows:,} x {interface.columns:,}, with {interface.actions:,} actions")
+    ]
+    if problem.model is not None:
+        findings.append(_model_finding(problem.model))
+    elif problem.log is not None:
+        findings.append(_log_finding(problem.log))
+    else:
+        findings += check_simulator(problem.simulator, problem.horizon, device, config.seed)
+    for finding in findings:
+        print(f"{finding.verdict:<9}{finding.topic:<13}{printable(finding.message)}")
+    failures = sum(finding.verdict == "FAILED" for finding in findings)
+    print(printable(f"env={config.name}: {f'{failures} to fix' if failures else 'ready to train'}"))
+    if failures:
+        sys.exit(1)
+
+
+def _model_finding(model: Model) -> Finding:
+    return Finding(
+        "ok", "model", f"an exact model of {model.state_count:,} states; loading it checked its probabilities"
+    )
+
+
+def _log_finding(log: EpisodeLog) -> Finding:
+    actions = len(log.actuator.values)
+    tried, pairs = len((log.states * actions + log.actions).unique()), len(log.states.unique()) * actions
+    return Finding(
+        "ok" if tried == pairs else "warning",
+        "log",
+        f"{len(log.states):,} rows in {len(log.lengths):,} episodes cover {tried:,} of {pairs:,} "
+        "state-action pairs",
+    )
