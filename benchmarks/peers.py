@@ -21,12 +21,12 @@ from gymnasium_score import exported_returns
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
+from training_run import trained
 
 from mempi_torch import Sensor, export_policy
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.training.trainer import Trainer
-from runs import trained
 from simulators.cartpole import CartPole
 from simulators.pendulum import Pendulum
 
@@ -147,9 +147,7 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds, times = range(arguments.seeds), {}
     print(f"Medians over seeds, on {torch.get_num_threads()} threads.\n")
-    print(
-        "| task | learner | reach the target | return | seconds | times ours | simulator steps | policy bytes |"
-    )
+    print("| task | learner | on target | return | seconds | times ours | simulator steps | policy bytes |")
     print("| --- " * 8 + "|")
     for task in TASKS:
         own = report(task, "ours", [ours(task, seed) for seed in seeds])
@@ -163,9 +161,7 @@ def main() -> None:
         runs = [trained(Path(folder) / str(seed), f"seed={seed}") for seed in seeds]
     seconds, peak = median(run["train_seconds"] for run in runs), max(run["peak_bytes"] for run in runs)
     share = times["Pendulum-v1", "SAC"] / seconds
-    print(
-        f"\nThe whole default run: {seconds:.2f} s, 1/{share:.0f} of SAC's time; peak memory {peak / 1e9:.2f} GB"
-    )
+    print(f"\nThe whole default run: {seconds:.2f} s, 1/{share:.0f} of SAC's time; {peak / 1e9:.2f} GB")
     stepping.main()
 
 

@@ -6,8 +6,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-
-from runs import ROOT, trained
+from training_run import ROOT, trained
 
 
 def write_log(path: Path, rows: int) -> str:

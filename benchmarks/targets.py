@@ -1,4 +1,4 @@
-"""The shipped pendulum and cart-pole configs, each scored in Gymnasium's own environment on reset seeds 0-99."""
+"""The shipped pendulum and cart-pole configs, scored in Gymnasium's own environments on seeds 0-99."""
 
 import tempfile
 from argparse import ArgumentParser
@@ -6,8 +6,7 @@ from pathlib import Path
 from statistics import mean, median
 
 from gymnasium_score import exported_returns
-
-from runs import trained
+from training_run import trained
 
 # The settings, the task, its length in steps, and how many readings the controller gets.
 CASES = [
@@ -25,9 +24,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5), help="training seeds")
     parser.add_argument("--only", default="", help="the cases whose settings contain this")
     arguments = parser.parse_args()
-    print(
-        "| settings | return for each training seed | train_seconds | peak memory |\n| --- | --- | --- | --- |"
-    )
+    print("| settings | return for each training seed | train_seconds | peak memory |")
+    print("| --- " * 4 + "|")
     for words, task, steps, readings in (case for case in CASES if arguments.only in case[0]):
         scores, summaries = [], []
         for seed in arguments.seeds:

@@ -75,7 +75,7 @@ def merged(parts: list[Tally], key_range: int, target_range: int = 1) -> Tally:
 
 
 def _without_most_repeats(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Fewer keys to sort, with their counts: one key wins each slot of a hash table, and absorbs its repeats."""
+    """Fewer keys to sort, with their counts: one key wins each hash slot, and absorbs its repeats."""
     slots = (keys * _SCRAMBLE).bitwise_right_shift_(40).bitwise_and_(_SLOTS - 1)
     winners = keys.new_empty(_SLOTS).scatter_(0, slots, keys)
     lost = (winners.index_select(0, slots) != keys).nonzero().view(-1)

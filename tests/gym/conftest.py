@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 
 class Corridor(gymnasium.Env):
-    """Action 1 moves one square on, and action 0 stays. Every step earns `pay`. The last square terminates."""
+    """Action 1 moves one square on; action 0 stays. Every step earns `pay`. The last square terminates."""
 
     def __init__(self, squares=4, truncate_at_step=None, truncate_at_square=None, space=None):
         self.observation_space = spaces.Discrete(squares) if space is None else space
