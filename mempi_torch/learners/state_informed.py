@@ -18,6 +18,7 @@ from mempi_torch.learners.problem import Problem
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.score import Score
+from mempi_torch.sweeps.budget import affords_search
 from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 
@@ -128,7 +129,10 @@ class StateInformed(Learner):
         learned = self.problem.interface.memory_choices > 1
         hidden = self.settings.stationary or not self.estimates.fully_observed
         data_doubled = (self.iteration + 1) & self.iteration == 0
-        pays = (learned or (self._exact_states and hidden)) and data_doubled and self.options.keep_counts
+        useful = learned or (
+            self._exact_states and hidden and affords_search(self.estimates.dynamics, SEARCH_EFFORT)
+        )
+        pays = useful and data_doubled and self.options.keep_counts
         return SEARCH_EFFORT if pays else 0.0
 
     def _judge(self, score: Score, new_ground: bool) -> None:

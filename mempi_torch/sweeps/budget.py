@@ -12,10 +12,16 @@ _UNIT_WORK = 0.6e-9  # one unit of `Dynamics.cost`
 _MOST_WORK = 7.5
 _LEAST_WORK_PER_STAGE = 0.05
 _LEAST_PASSES = 6000  # over every stage, by one table
+_OPENING_PASSES = 20
 
 _ROUND_WORK = 1.0
 _BATCH_BYTES = 2**28  # fixed, because a share of the free memory would not repeat
 _ELITE_BYTES = 2**24
+
+
+def affords_search(dynamics: Dynamics, effort: float) -> bool:
+    """Whether `effort` pays for a search's opening rounds, which run however long they take."""
+    return _OPENING_PASSES * _UNIT_WORK * dynamics.cost <= effort * _MOST_WORK
 
 
 class Budget:

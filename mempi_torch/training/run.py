@@ -42,7 +42,7 @@ class Run:
             "save_rollouts=true needs algo=state_informed on a simulator, in a single process",
         )
         self._fixed: dict[str, Any] = {"config": asdict(config), "problem": fingerprint(problem)}
-        self._last_good = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
+        self._last_good: dict[str, Any] = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
         self._next_image = 0.0
 
     def execute(self) -> dict[str, Any] | None:
