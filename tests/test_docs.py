@@ -1,0 +1,79 @@
+"""Each page's examples, run in order in an empty folder, and the pages' links and lists."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+from textwrap import dedent
+
+import pytest
+import yaml
+
+import mempi_torch
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+# A block that follows a line such as "`name.yaml`:" is that file.
+BLOCK = re.compile(r"(?:^`(\S+\.\w+)`[^\n]*:\n\n)?^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+SHORT = {"iterations": 1, "episodes": 20, "scoring_episodes": 4, "evaluation_episodes": 4}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def commands(block):
+    """The block's `mempi` commands, with training cut short. Other tools have tests of their own."""
+    for line in block.splitlines():
+        words = shlex.split(line.replace("python train.py", "mempi train"), comments=True)
+        if words[:2] == ["mempi", "train"]:
+            named = {word.partition("=")[0] for word in words}
+            resumed = "resume" in named
+            short = [f"{key}={value}" for key, value in SHORT.items() if key not in named and not resumed]
+            place = 3 if "-m" in words else 2
+            yield [*words[1:place], *short, *words[place:]]
+        elif words[:1] == ["mempi"] and words[1] != "reproduce":
+            yield words[1:]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if re.search("```(sh|python)", text(page))])
+def test_commands_and_examples_run(page, mempi):
+    names = {}
+    for file, language, indented in BLOCK.findall(text(page)):
+        block = dedent(indented)
+        if file:
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
+            Path(file).write_text(block, encoding="utf-8")
+        elif language == "python":
+            sys.path += map(str, Path.cwd().glob("runs/*/export"))
+            exec(block, names)
+        elif language == "sh":
+            for words in commands(block):
+                result = mempi(*words)
+                assert result.returncode == 0, (words, result.stderr)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_scripts_exist(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text(page)):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
+    for script in re.findall(r"benchmarks/\w+\.py", text(page)):
+        assert (ROOT / script).is_file()
+
+
+def test_the_readme_lists_every_page():
+    assert [page for page in PAGES if f"(docs/{page}.md" not in text("README")] == ["README"]
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in mempi_torch.__all__ if not re.search(f"`{name}[`(]", text("python-api"))] == []
+
+
+def test_every_key_and_choice_is_documented():
+    keys = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text()).keys() - {"defaults", "hydra"}
+    choices = {path.stem for path in (ROOT / "conf").glob("*/*.yaml")}
+    assert [name for name in keys | choices if f"`{name}`" not in text("configuration")] == []
