@@ -81,6 +81,7 @@ class GymSimulator(Simulator):
                 self._say(f"chose for env.{key}: {'; '.join(choices)}")
 
         self.horizon = self._horizon(horizon, pilot)
+        self.runs_past_horizon = False  # an environment may truncate there by itself
         cut_short = any(length < self.horizon for length in pilot.truncations)
         self.time_invariant = not cut_short if time_invariant is None else time_invariant
         if cut_short and time_invariant is None:

@@ -1,5 +1,6 @@
 """State-informed policy iteration on a simulator: the paper's Algorithm 2."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from math import hypot, prod
 from typing import Any
@@ -13,11 +14,13 @@ from mempi_torch.counts.estimates import Estimates
 from mempi_torch.counts.neighbours import completed, safe_entry
 from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics, Settings
+from mempi_torch.learners.endurance import CALM, STRETCH, all_lasted, at_ceiling, long_rollouts
 from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Behaviour
-from mempi_torch.simulation.score import Score
+from mempi_torch.simulation.rollouts import Chunk, Rollouts
+from mempi_torch.simulation.score import Score, score_table
 from mempi_torch.sweeps.budget import affords_search
 from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
@@ -30,10 +33,11 @@ class StateInformed(Learner):
     """
     newest: the latest iterate, which `table` follows unless it scores worse.
     stalled: the iterations since the score last rose. idle: the same, but new ground resets it too.
+    endurance: the score of `table` on long episodes, once the horizon no longer tells tables apart.
     """
 
     Options = StateInformedOptions
-    stored = ("newest", "kept_score", "record", "stalled", "idle")
+    stored = ("newest", "kept_score", "record", "stalled", "idle", "endurance")
 
     def __init__(
         self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
@@ -65,6 +69,8 @@ class StateInformed(Learner):
         self.kept_score: dict[str, Any] | None = None
         self.record: float | None = None
         self.stalled = self.idle = 0
+        self.endurance: dict[str, Any] | None = None
+        self._long = long_rollouts(problem) if settings.stationary and self.options.keep_best else None
         self._estimates: Estimates | None = None
 
     @property
@@ -87,19 +93,22 @@ class StateInformed(Learner):
         table = self.ranks.from_leader(table)
         metrics["policy/changed_cells"] = int((table != self.newest).sum())
         self.newest, greedy = table, self.score(table)
-        self._judge(greedy, self.estimates.pairs_tried > _NEW_GROUND * tried_before)
+        rose = self._judge(greedy, behaviour)
+        self._count_progress(rose, self.estimates.pairs_tried > _NEW_GROUND * tried_before)
         return {"return/greedy": greedy.mean, "return/behaviour": behaviour.mean, **metrics}
 
     def _collect(self) -> Score:
-        behaviour, fresh, score = (
-            self._behaviour(),
-            Accumulator(Counts.empty(self.layout, self.problem.device)),
-            Score(),
-        )
+        behaviour, score, long_score = self._behaviour(), Score(), Score()
+        fresh = Accumulator(Counts.empty(self.layout, self.problem.device))
         self._estimates = None  # frees their memory
         for chunk in self.collect(behaviour, with_states=True):
             fresh.add(count_chunk(chunk, self.layout, self.problem.interface))
             score += Score.of(chunk)
+        for chunk in self._long_chunks():
+            fresh.add(count_chunk(chunk, self.layout, self.problem.interface))
+            long_score += Score.of(chunk)
+        if self._falls_late():
+            self.total(long_score)
         total = Accumulator(
             self.counts if self.options.keep_counts else Counts.empty(self.layout, self.problem.device)
         )
@@ -107,6 +116,18 @@ class StateInformed(Learner):
             total.add(Counts.from_data(self.layout, data))
         self.counts = total.total()
         return self.total(score)
+
+    def _falls_late(self) -> bool:
+        if self._long is None or self.endurance is None:
+            return False
+        return not all_lasted(Score(**self.endurance), self._long.horizon)
+
+    def _long_chunks(self) -> Iterator[Chunk]:
+        """Episodes that reach the states in which the table fails, where it does so only past the horizon."""
+        if self._long is not None and self._falls_late():
+            episodes = self.ranks.share(self.settings.episodes // STRETCH)
+            behaviour = Behaviour(self.newest, self.settings.epsilon / CALM)
+            yield from self._long.chunks(behaviour, episodes, self.generator("long", self.iteration), True)
 
     def _behaviour(self) -> Behaviour:
         """Explore with optimism: at random to begin with, and towards the untried while the score stalls."""
@@ -135,16 +156,37 @@ class StateInformed(Learner):
         pays = useful and data_doubled and self.options.keep_counts
         return SEARCH_EFFORT if pays else 0.0
 
-    def _judge(self, score: Score, new_ground: bool) -> None:
-        """Keep the newest iterate unless it scores worse, and decide whether to go on."""
+    def _judge(self, score: Score, behaviour: Score) -> bool:
+        """Keep the newest iterate unless it scores worse. True if it set a record."""
         kept = score if self.kept_score is None else Score(**self.kept_score)
         # With exact states the estimates converge, so only a clear loss outweighs having more data.
         margin = 3 * hypot(score.standard_error, kept.standard_error) if self._exact_states else 0.0
-        if score.mean >= kept.mean - margin or not self.options.keep_best:
-            self.table, self.kept_score = self.newest, asdict(score)
         rose = self.record is None or score.mean > self.record + 0.25 * score.standard_error
         if rose:
             self.record = score.mean
+        if score.mean < kept.mean - margin and self.options.keep_best:
+            return rose
+        if score.mean != kept.mean:
+            self.endurance = None
+        if self._long is not None and at_ceiling(score, behaviour, self.problem.horizon):
+            if not self._outlasts(self._long):
+                return rose
+            rose = True
+        self.table, self.kept_score = self.newest, asdict(score)
+        return rose
+
+    def _outlasts(self, long: Rollouts) -> bool:
+        """Whether the newest iterate beats the kept one on long episodes. If so, its score is noted."""
+        if self.endurance is not None and not self._falls_late():
+            return False
+        episodes = self.ranks.share(max(self.settings.scoring_episodes // 2, 2))
+        score = self.total(score_table(long, self.newest, episodes, self.generator("long score")))
+        if self.endurance is not None and score.mean <= self.endurance["mean"]:
+            return False
+        self.endurance = asdict(score)
+        return True
+
+    def _count_progress(self, rose: bool, new_ground: bool) -> None:
         self.stalled = 0 if rose else self.stalled + 1
         self.idle = 0 if rose or new_ground else self.idle + 1
         self.converged = (

@@ -40,6 +40,7 @@ class Simulator(ABC):
     time_invariant_rewards: the same for rewards. None follows `time_invariant`.
     readings_follow_state: given the state, the readings do not depend on the previous action or
         state. Values then average over q̂(o|s), as in the paper, which needs less data.
+    runs_past_horizon: `step` may be called beyond the horizon, to see whether a stationary table lasts.
     time_step: the seconds that one step lasts in an animation.
     """
 
@@ -51,6 +52,7 @@ class Simulator(ABC):
     time_invariant: bool = True
     time_invariant_rewards: bool | None = None
     readings_follow_state: bool = False
+    runs_past_horizon: bool = True
     time_step: float = 0.05
 
     @abstractmethod
