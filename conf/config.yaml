@@ -18,7 +18,7 @@ stationary: false # true trains one row for all stages
 after_horizon: repeat # what follows the last row: repeat, hold or safe
 scoring_episodes: 500 # greedy episodes that score each iterate
 evaluation_episodes: 1000 # fresh episodes behind the reported return
-batch: 8192 # episodes simulated at once, which bounds the memory
+batch: 16384 # episodes simulated at once, which bounds the memory
 save_rollouts: false # true writes rollouts.csv
 resume: null # a run folder to continue
 name: null # in the summary and the report; null takes the env's

@@ -14,7 +14,7 @@ from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes
 
-DEFAULT_BATCH = 8192
+DEFAULT_BATCH = 16384
 CHUNK_STEPS = 2**19  # steps held at once, over all episodes of a batch
 END_CHECK = 32  # steps between the host synchronisations that ask whether every episode has ended
 
