@@ -27,6 +27,7 @@ from mempi_torch.sweeps.sweep import Sweep
 
 SEARCH_EFFORT = 0.3  # each time the data doubles, where discrete states make the estimates trustworthy
 _NEW_GROUND = 1.02  # growth in the (s, a) tried that counts as progress
+_NO_NEW_GROUND = 1.002
 
 
 class StateInformed(Learner):
@@ -94,7 +95,7 @@ class StateInformed(Learner):
         metrics["policy/changed_cells"] = int((table != self.newest).sum())
         self.newest, greedy = table, self.score(table)
         rose = self._judge(greedy, behaviour)
-        self._count_progress(rose, self.estimates.pairs_tried > _NEW_GROUND * tried_before)
+        self._count_progress(rose, self.estimates.pairs_tried / max(tried_before, 1))
         return {"return/greedy": greedy.mean, "return/behaviour": behaviour.mean, **metrics}
 
     def _collect(self) -> Score:
@@ -186,9 +187,13 @@ class StateInformed(Learner):
         self.endurance = asdict(score)
         return True
 
-    def _count_progress(self, rose: bool, new_ground: bool) -> None:
+    def _count_progress(self, rose: bool, growth: float) -> None:
+        """growth: the (s, a) tried, over those before this iteration."""
+        # Bins blur the estimates, so more samples of the same ground are worth less than with exact states.
+        refines = self._exact_states or self.problem.interface.memory_choices > 1 or self._falls_late()
+        wear = 2 if self.stalled and growth < _NO_NEW_GROUND and not refines else 1
         self.stalled = 0 if rose else self.stalled + 1
-        self.idle = 0 if rose or new_ground else self.idle + 1
+        self.idle = 0 if rose or growth > _NEW_GROUND else self.idle + wear
         self.converged = (
             self.idle >= self.options.patience or self.iteration + 1 >= self.options.max_iterations
         )
