@@ -17,4 +17,5 @@ env:
     elbow_velocity: {source: 5, edges: [-6, -3, -1.5, -0.6, 0, 0.6, 1.5, 3, 6]}
   actuators:
     torque: {} # -1, 0 and 1 N m
-episodes: 100
+episodes: 200
+scoring_episodes: 100

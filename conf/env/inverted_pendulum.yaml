@@ -15,4 +15,5 @@ env:
     angular_velocity: {edges: [-1, -0.5, -0.2, 0, 0.2, 0.5, 1]}
   actuators:
     force: {values: [-0.3, 0, 0.3]} # of at most 3; exploring with more knocks the pole over at once
-scoring_episodes: 30
+episodes: 400
+scoring_episodes: 50
