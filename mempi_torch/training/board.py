@@ -1,6 +1,7 @@
 """TensorBoard events."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +24,7 @@ class Board:
         self._folder = folder
         _silence_writer_thread()
         with self._writing():
+            _wait_out_last_file(folder)
             self._writer = SummaryWriter(str(folder), purge_step=0, flush_secs=2)
             self._writer.add_custom_scalars(_COMPARISON)
         for metrics in history:
@@ -60,6 +62,12 @@ class Board:
             raise MempiError(
                 f"{self._folder}: cannot write TensorBoard events: {error.strerror or error}"
             ) from error
+
+
+def _wait_out_last_file(folder: Path) -> None:
+    """TensorBoard reads event files in order of their names, which hold the time in whole seconds."""
+    if any(folder.glob(f"events.out.tfevents.{int(now := time.time())}.*")):
+        time.sleep(1.01 - now % 1)
 
 
 def _silence_writer_thread() -> None:
