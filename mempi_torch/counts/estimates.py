@@ -14,6 +14,7 @@ from mempi_torch.counts.tally import Tally, tally
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.devices import widest_float
 from mempi_torch.errors import require
+from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.sweep import Sweep
 
 
@@ -42,6 +43,7 @@ class Estimates:
 
     Only seen observations take part: `columns` lists the table's columns that `dynamics` knows, in order.
     by_state: the readings follow the state alone, so values average over q̂(o|s).
+    by_cell: mass moves by each cell's own samples, and not by those of (s, a) as values do.
     """
 
     def __init__(
@@ -51,17 +53,24 @@ class Estimates:
         discount: float,
         by_state: bool = False,
         unvisited: str = "cautious",
+        by_cell: bool = True,
     ) -> None:
         self.counts, self.interface = counts, interface
         layout, memory, device = counts.layout, interface.memory_choices, counts.starts.keys.device
-        self._dtype, self._unvisited = widest_float(device), unvisited
+        self._dtype, self._unvisited, self._by_state = widest_float(device), unvisited, by_state
         moves = self._moves_by_stage()
         layers = self._layers(moves)
         self.observations = torch.cat([layer.observations for layer in layers]).unique()
         self.columns = (self.observations[:, None] * memory + torch.arange(memory, device=device)).view(-1)
         built = [
             estimate_stage(
-                part, layers[t], layers[(t + 1) % len(layers)], self.observations, layout.actions, by_state
+                part,
+                layers[t],
+                layers[(t + 1) % len(layers)],
+                self.observations,
+                layout.actions,
+                by_state,
+                by_cell,
             )
             for t, part in enumerate(moves)
         ]
@@ -85,6 +94,15 @@ class Estimates:
             unvisited,
             float(means.max() - means.min()) or 1.0,
         )
+
+    def consistent_dynamics(self) -> Dynamics:
+        """Mass and values from the same samples. A search needs this: it ranks tables by their values, and
+        with few samples in a cell, a sweep on `dynamics` can lead away from the best of them.
+        """
+        discount = self.dynamics.discount
+        return Estimates(
+            self.counts, self.interface, discount, self._by_state, self._unvisited, False
+        ).dynamics
 
     @property
     def pairs_tried(self) -> int:

@@ -48,7 +48,13 @@ class EstimatedStage:
 
 
 def estimate_stage(
-    moves: Tally, layer: Layer, following: Layer, seen_observations: Tensor, actions: int, by_state: bool
+    moves: Tally,
+    layer: Layer,
+    following: Layer,
+    seen_observations: Tensor,
+    actions: int,
+    by_state: bool,
+    by_cell: bool = True,
 ) -> EstimatedStage:
     """moves: keyed by cell·A + a. by_state: back values up through q̂(o'|s'), as the paper does.
 
@@ -57,7 +63,8 @@ def estimate_stage(
 
         Ñₜ₊₁(s', o') = Σ Ñₜ(s, o) · N(s, o, πₜ(o), s', o') / N(s, o, πₜ(o))
 
-    A cell without such samples borrows those of (s, πₜ(o)), and failing that those of s.
+    A cell without such samples borrows those of (s, πₜ(o)), and failing that those of s. Without
+    `by_cell`, every cell does.
     """
     assert moves.targets is not None
     device, states = moves.keys.device, len(layer.true_states)
@@ -76,7 +83,8 @@ def estimate_stage(
         first_pair, first_pair + actions, device=device
     )
     routes = torch.where(totals[routes] > 0, routes, layer.node_states[:, None] + first_state)
-    routes[tried_nodes, tried_actions] = torch.arange(len(tried), device=device)
+    if by_cell:
+        routes[tried_nodes, tried_actions] = torch.arange(len(tried), device=device)
     used = torch.zeros_like(totals, dtype=torch.bool).index_fill_(0, routes.view(-1), True)
     number, route_samples = used.cumsum(0) - 1, totals[used]
 

@@ -63,7 +63,9 @@ def improve(
             rule, value = stationary.restarted(dynamics, rule, value, generator)
         rules = rule[None]
     elif effort:
-        *_, found = search(dynamics, seed=derive_seed(seed), effort=effort, start=rules)
+        *_, found = search(
+            estimates.consistent_dynamics(), seed=derive_seed(seed), effort=effort, start=rules
+        )
         rules, value = found.table, found.value
     metrics = {
         "return/estimated": value,

@@ -1,4 +1,6 @@
 import json
+import random
+from itertools import product
 
 import pytest
 import torch
@@ -59,4 +61,22 @@ def test_an_action_that_was_never_logged_is_not_chosen(tmp_path):
     rows = ["1,0,0,0,0,-5,1", "2,0,0,0,1,-4,1", "3,0,1,1,2,-9,1"]
     assert torch.equal(
         train(read_log(write(tmp_path / "log.csv", rows))).policy.table, torch.tensor([[1, 2]])
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_short_log_gives_the_best_table_by_its_own_estimates(tmp_path, seed):
+    """A battery that work drains, behind a noisy gauge. Some cells (s, o) have only a few rows."""
+    draw, rows = random.Random(seed), ["episode,step,state,observation,action,reward"]
+    for episode in range(40):
+        charged = True
+        for step in range(5):
+            seen, work = charged != (draw.random() < 0.1), draw.random() < 0.5
+            rows.append(f"{episode},{step},{charged:d},{seen:d},{work:d},{work * (1 if charged else -5)}")
+            charged = not work or (charged and draw.random() < 0.6)
+    (tmp_path / "log.csv").write_text("\n".join(rows) + "\n")
+    result = train(read_log(tmp_path / "log.csv"), device="cpu")
+    every_table = torch.tensor(list(product([0, 1], repeat=10))).T.reshape(5, 2, -1)
+    assert result.summary["return"] == pytest.approx(
+        float(result._estimates.dynamics.returns(every_table).max())
     )
