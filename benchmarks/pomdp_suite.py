@@ -20,10 +20,12 @@ from pathlib import Path
 
 from mempi_torch.errors import MempiError, require
 from mempi_torch.files.model_file import load_model
+from mempi_torch.learners.problem import Problem
 from mempi_torch.models.bound import affordable_bound
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import exact_return
 from mempi_torch.sweeps.search import search
+from mempi_torch.threads import threads_for
 
 HORIZON = 20
 _PRINTED_PRECISION = 1e-8  # of the returns in reference.tsv, with a margin
@@ -54,7 +56,8 @@ def measure(folder: Path, reference: dict[str, str], seed: int, effort: float, m
         model = load_model(folder / reference["file"], HORIZON)
     began, cpu_began = time.perf_counter(), time.process_time()
     bound, bound_kind = affordable_bound(model)
-    states = list(search(exact_dynamics(model), seed=seed, effort=effort, bound=bound))
+    with threads_for(Problem(model).is_large(0)):  # as in training
+        states = list(search(exact_dynamics(model), seed=seed, effort=effort, bound=bound))
     values = {"Algorithm 1": states[0].value, "search": exact_return(states[-1].table, model)}
     seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
     if milp:

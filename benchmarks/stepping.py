@@ -13,6 +13,7 @@ from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.state_informed import StateInformed
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
+from mempi_torch.threads import threads_for
 from simulators.pendulum import Pendulum
 
 
@@ -20,9 +21,11 @@ from simulators.pendulum import Pendulum
 def ours(learner: StateInformed, episodes: int) -> float:
     problem, began = learner.problem, time.perf_counter()
     counts = Accumulator(learner.counts)
-    for chunk in problem.rollouts.chunks(Behaviour(learner.table, 0.5), episodes, torch.Generator(), True):
-        counts.add(count_chunk(chunk, learner.layout, problem.interface))
-    counts.total()
+    behaviour = Behaviour(learner.table, 0.5)
+    with threads_for(problem.is_large(episodes)):  # as in training
+        for chunk in problem.rollouts.chunks(behaviour, episodes, torch.Generator(), True):
+            counts.add(count_chunk(chunk, learner.layout, problem.interface))
+        counts.total()
     return episodes * problem.horizon / (time.perf_counter() - began)
 
 

@@ -15,6 +15,7 @@ class Pendulum(Simulator):
     """The angle is 0 upright. The sensors are finest there, where the pendulum must be balanced."""
 
     horizon = 200
+    time_step = TIME_STEP
 
     def __init__(
         self, g: float = 10.0, mass: float = 1.0, length: float = 1.0, state_resolution: int = 64

@@ -58,7 +58,7 @@ class _Header:
 
     def __init__(self, policy: Policy, name: str) -> None:
         self.name, self.upper = name, name.upper()
-        self.interface = policy.interface
+        self.interface, self.time_step = policy.interface, policy.time_step
         self.rows, self.row_of_stage = distinct_rows(policy)
         self.stages = len(policy.table)
         self.stage_after_last = stage_after_last(policy)
@@ -73,6 +73,9 @@ class _Header:
         yield from self._port_constants("READING", self.interface.inputs)
         yield from self._port_constants("COMMAND", self.interface.actuators)
         yield f"#define {self.upper}_STAGES {self.stages}"
+        if self.time_step is not None:
+            period = float_literal(self.time_step)
+            yield f"#define {self.upper}_TIME_STEP {period} /* the control period: {self.time_step:g} s */"
 
     def _port_constants(self, kind: str, ports: Sequence[Sensor | Actuator]) -> Iterator[str]:
         prefix = f"{self.upper}_{kind}"

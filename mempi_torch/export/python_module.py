@@ -26,6 +26,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
         __package__,
         "policy.py",
         name=name,
+        time_step=policy.time_step,
         readings=ascii(tuple((sensor.name, sensor.unit) for sensor in interface.inputs)),
         commands=ascii(tuple((actuator.name, actuator.unit) for actuator in interface.actuators)),
         safe_commands=ascii(

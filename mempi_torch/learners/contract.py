@@ -15,6 +15,7 @@ from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score, score_table
+from mempi_torch.threads import threads_for
 
 Metrics = dict[str, float]
 
@@ -81,7 +82,8 @@ class Learner(ABC):
         """Do iteration number `self.iteration`, counted from 0. Returns values to plot, by tag."""
 
     def step(self) -> Metrics:
-        metrics = self.iterate()
+        with threads_for(self.problem.is_large(self.settings.episodes)):
+            metrics = self.iterate()
         self.iteration += 1
         return metrics
 

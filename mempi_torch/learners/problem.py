@@ -18,6 +18,7 @@ from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
 
 Source = Simulator | Model | EpisodeLog
 MAX_HORIZON = 1_000_000
+_MANY_EPISODES, _MANY_TRANSITIONS = 8192, 2**20
 
 
 class Problem:
@@ -81,6 +82,26 @@ class Problem:
     def bound(self) -> tuple[float, str]:
         """An upper bound on any policy's return on the model, and its kind."""
         return affordable_bound(self.require_model("model_based"))
+
+    @property
+    def time_step(self) -> float | None:
+        """The control period in seconds, if the simulator declares one."""
+        source = getattr(self._source, "nominal", self._source)
+        owners = (source, *(kind for kind in type(source).__mro__ if kind is not Simulator))
+        value = next((vars(owner)["time_step"] for owner in owners if "time_step" in vars(owner)), None)
+        return float(value) if isinstance(value, int | float) else None
+
+    def is_large(self, episodes: int) -> bool:
+        """Whether single operations take long enough to share among threads."""
+        return min(episodes, self.batch) >= _MANY_EPISODES or self._has_large_model
+
+    @cached_property
+    def _has_large_model(self) -> bool:
+        if self.model is None or self.model.transitions.is_sparse:
+            return False
+        moves = self.model.transitions
+        rows = moves[0] if moves.ndim == 4 else moves
+        return int(rows[0].count_nonzero()) * len(rows) >= _MANY_TRANSITIONS
 
     def require_model(self, algo: str) -> Model:
         if self.model is None:

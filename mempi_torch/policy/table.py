@@ -49,6 +49,12 @@ class Policy:
             f"seen must have 1 or {len(self.table)} rows of {columns} cells",
         )
 
+    @property
+    def time_step(self) -> float | None:
+        """The control period in seconds, if the simulator declared one."""
+        value = self.training.get("time_step")
+        return float(value) if isinstance(value, int | float) and 1e-9 < value < 1e9 else None
+
     def row_at(self, step: int) -> int | None:
         """The row that acts `step` steps after a reset; None where the safe commands apply."""
         rows = len(self.table)

@@ -41,7 +41,7 @@ class Simulator(ABC):
     readings_follow_state: given the state, the readings do not depend on the previous action or
         state. Values then average over q̂(o|s), as in the paper, which needs less data.
     runs_past_horizon: `step` may be called beyond the horizon, to see whether a stationary table lasts.
-    time_step: the seconds that one step lasts in an animation.
+    time_step: the seconds that one step lasts. If declared, the exports state it.
     """
 
     sensors: Sequence[Sensor]

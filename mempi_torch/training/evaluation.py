@@ -17,6 +17,7 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
 from mempi_torch.simulation.score import score_policy
+from mempi_torch.threads import threads_for
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ def evaluate(
     _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs)
     _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators)
     rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
-    score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
+    with threads_for(problem.is_large(episodes)):
+        score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
     return Evaluation(
         score.mean, score.ci95, score.episodes, None if policy.seen is None else score.unseen_share
     )

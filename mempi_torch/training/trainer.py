@@ -18,6 +18,7 @@ from mempi_torch.policy.table import AFTER_HORIZON, Policy
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.score import score_table
 from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.threads import threads_for
 
 SUMMARY_VERSION = 1
 
@@ -92,6 +93,8 @@ class Trainer:
             "horizon": problem.horizon,
             "discount": problem.discount,
         }
+        if problem.time_step is not None:
+            training["time_step"] = problem.time_step
         stationary, seen = learner.settings.stationary, None if seen is None else seen.cpu().clone()
         return Policy(
             learner.table.cpu().clone(), problem.interface, stationary, self.after_horizon, seen, training
@@ -105,7 +108,8 @@ class Trainer:
             result = {"return": follow(self._exact_dynamics, learner.table)[0], "return_kind": "exact"}
         elif problem.log is None:
             generator = generator_for(problem.device, learner.settings.seed, "final evaluation")
-            score = score_table(problem.rollouts, learner.table, evaluation_episodes, generator)
+            with threads_for(problem.is_large(evaluation_episodes)):
+                score = score_table(problem.rollouts, learner.table, evaluation_episodes, generator)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result["evaluation_episodes"] = score.episodes
         if problem.model is not None:
