@@ -3,8 +3,9 @@
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from difflib import get_close_matches
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from mempi_torch.errors import require
+from mempi_torch.errors import MempiError, require
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Installed, conf/ lies inside the package. In a checkout it lies beside it.
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 
 # A sweep's folders are named after its overrides, which may hold slashes or be very long.
 OmegaConf.register_new_resolver(
@@ -33,6 +35,25 @@ def use_own_folder(folder: Path, choices: Mapping[str, Any]) -> None:
             f"{own} has the name of a built-in {group!s}, which would be used in its place; rename the file",
         )
     sys.path += [str(path) for path in (folder, folder.parent) if str(path) not in sys.path]
+
+
+def settings_first(words: Sequence[str]) -> list[str]:
+    """Hydra takes KEY=VALUE words only in one unbroken run, so this moves the flags behind them."""
+    settings: list[str] = []
+    flags: list[str] = []
+    for previous, word in pairwise(["", *words]):
+        is_setting = "=" in word and not word.startswith("-") and previous not in _FLAGS_WITH_PATHS
+        (settings if is_setting else flags).append(word)
+        key = word.partition("=")[0].removeprefix("--").replace("-", "_")
+        if word.startswith("--") and key in _top_level_keys():
+            raise MempiError(f"unknown flag {word}; settings are written {key}=VALUE")
+    return settings + flags
+
+
+@cache
+def _top_level_keys() -> set[str]:
+    groups = {folder.name for folder in CONFIG_FOLDER.iterdir() if folder.is_dir()}
+    return groups | set(map(str, OmegaConf.load(CONFIG_FOLDER / "config.yaml")))
 
 
 def overridden_keys(overrides: Sequence[str]) -> list[str]:
@@ -60,18 +81,18 @@ def _quoted(path: Path) -> str:
 
 def explained(error: Exception) -> str:
     """One line for an error of Hydra, OmegaConf or the YAML parser."""
-    from mempi_torch.training.config import Config
-
     text = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"unknown {group} {name!r}; choose from: {', '.join(error.options)}"
+        return (
+            f"unknown {group} {name!r}; choose from: {', '.join(error.options)}; "
+            f"or give --config-dir DIR, where DIR holds {group}/{name}.yaml"
+        )
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; write key=value, or \"key='value'\" for special characters"
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]
-        known = [field.name for field in fields(Config)] + ["experiment"]
-        close = [name for name in get_close_matches(key, known, 1) if "." not in key]
+        close = [name for name in get_close_matches(key, _top_level_keys(), 1) if "." not in key]
         hint = (
             f"did you mean {close[0]}?" if close else f"`--cfg job` lists the keys, and +{key}=... adds one"
         )

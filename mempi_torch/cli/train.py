@@ -10,13 +10,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mempi_torch.cli.configuration import CONFIG_FOLDER, overridden_keys, use_own_folder
+from mempi_torch.cli.configuration import CONFIG_FOLDER, overridden_keys, settings_first, use_own_folder
 from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us
     with one_line_errors():
+        sys.argv[1:] = settings_first(sys.argv[1:])
         hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_job)()
 
 

@@ -115,6 +115,7 @@ class Sensor:
     @classmethod
     def change(cls, name: str, of: Sensor, edges: Sequence[float], lag: int = 1) -> Sensor:
         """The change in `of` over the last `lag` steps; the short way round if `of` wraps."""
+        require(isinstance(of, Sensor), f"sensor {name!r}: `of` must be the Sensor itself, not {of!r}")
         wrap = None if of.wrap is None else (-of.period / 2, of.period / 2)
         return cls(name, edges, of.unit, wrap, change_of=of.name, lag=lag)
 

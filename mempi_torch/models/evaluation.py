@@ -34,7 +34,8 @@ def exact_return(policy: Policy | Tensor, model: Model) -> float:
     require(
         (interface.observations, interface.actions) == (model.observation_count, model.action_count),
         f"the policy has {interface.observations} observations and {interface.actions} actions, but the "
-        f"model has {model.observation_count} and {model.action_count}",
+        f"model has {model.observation_count}{' (with `start`)' * model.observes_after_action} "
+        f"and {model.action_count}",
     )
     own = model.interface()
     for ours, theirs in (

@@ -12,6 +12,7 @@ from mempi_torch.errors import MempiError, require
 from mempi_torch.simulation.command_delay import CommandDelay
 from mempi_torch.simulation.contract import Shape, Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_declarations, require_shapes
+from mempi_torch.simulation.influence import has_influence
 from mempi_torch.simulation.sensor_faults import SensorFaults
 
 MAX_DELAY = 64  # steps
@@ -84,6 +85,15 @@ class Randomized(Simulator):
             self.set_parameters({name: torch.tensor([low]) for name, (low, _) in self._ranges.items()})
         except MempiError as error:
             raise MempiError(f"randomize.parameters: {error}") from error
+
+    def idle_parameters(self) -> list[str]:
+        """Those that changed nothing in a short trial, such as one that only the constructor reads."""
+        with blaming(f"trying the parameters of {type(self.nominal).__name__}"):
+            return [
+                name
+                for name, (low, high) in self._ranges.items()
+                if low < high and not has_influence(deepcopy(self.nominal), name, low, high)
+            ]
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         name = type(self.nominal).__name__

@@ -1,5 +1,6 @@
 """The typed form of the YAML configuration, and the problem that it describes."""
 
+import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -53,6 +54,10 @@ class Config:
             "_target_" in self.env,
             "the env's YAML must have a _target_: the class or function that builds it",
         )
+        require(
+            not isinstance(self.env.get("env"), dict),
+            "a YAML file with an `env:` section must start with the line `# @package _global_`",
+        )
         require("name" in self.algo, "the algo's YAML must have a name")
         self.settings = Settings(
             **{setting.name: getattr(self, setting.name) for setting in fields(Settings)}
@@ -86,7 +91,8 @@ def build_source(config: Config, device: torch.device) -> Source:
                 cause = cause.__cause__
             if isinstance(cause, ImportError | AttributeError) and "Error locating target" in str(error):
                 raise MempiError(
-                    f"env={config.name}: cannot import {config.env['_target_']}: {cause}"
+                    f"env={config.name}: cannot import {config.env['_target_']}: {cause}; "
+                    "your own code is looked for in the --config-dir folder and its parent"
                 ) from error
             raise cause from None
     randomize = {key: value for key, value in config.randomize.items() if value}
@@ -98,7 +104,15 @@ def build_source(config: Config, device: torch.device) -> Source:
     for key in randomize:
         require(key in known, f"unknown key randomize.{key}; there are: {', '.join(known)}")
     problem = Problem(source, config.horizon, config.discount, device=device)
-    return Randomized(problem.simulator, **randomize)
+    randomized = Randomized(problem.simulator, **randomize)
+    # The trial runs on the CPU, which a simulator that keeps tensors elsewhere cannot do.
+    for name in randomized.idle_parameters() if device.type == "cpu" else ():
+        warnings.warn(
+            f"randomize.parameters.{name} changed nothing in a short trial; if other values are worked out "
+            "from it, override set_parameters",
+            stacklevel=1,
+        )
+    return randomized
 
 
 def build_problem(config: Config, device: torch.device) -> Problem:

@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import runpy
 from dataclasses import asdict
 from pathlib import Path
 
@@ -99,3 +100,18 @@ def test_a_sweep_gives_each_job_its_own_run(mempi, tmp_path, launcher):
     assert mempi("train", *words, *launcher, f"hydra.sweep.dir={tmp_path / 'sweep'}").returncode == 0
     trainings = [load_policy(path).training for path in (tmp_path / "sweep").glob("*/policy.json")]
     assert sorted((one["epsilon"], one["seed"]) for one in trainings) == [(0.1, 0), (0.1, 1), (1, 0), (1, 1)]
+
+
+def test_settings_may_follow_a_flag(mempi, tmp_path):
+    (tmp_path / "a=b").mkdir()
+    result = mempi("train", "env=tiger", "--config-dir", "a=b", "epsilon=0.3", "--cfg", "job")
+    assert "epsilon: 0.3" in result.stdout
+
+
+def test_exports_state_the_control_period_only_if_it_is_declared(mempi, tmp_path):
+    short = ("iterations=1", "episodes=10", "horizon=3")
+    mempi("train", "env=cartpole", "randomize.delay=1", *short, "hydra.run.dir=timed")
+    mempi("train", "env=tiger", *short, "hydra.run.dir=untimed")
+    for run, period in (("timed", 0.02), ("untimed", None)):
+        assert runpy.run_path(f"{run}/export/policy.py")["TIME_STEP"] == period
+        assert ("POLICY_TIME_STEP" in (tmp_path / run / "export/policy.h").read_text()) == bool(period)

@@ -39,6 +39,9 @@ ROOT = Path(__file__).parents[2]
         ("batch=100000000000 episodes=100000000000", "lower batch"),
         ("resume=nowhere", "not a run folder"),
         ("epsilon", "write key=value"),
+        ("--epsilon 0.2", "settings are written epsilon=VALUE"),
+        ("env=mine", "or give --config-dir DIR, where DIR holds env/mine.yaml"),
+        ("+env.env={slip:0}", "must start with the line `# @package _global_`"),
     ],
 )
 def test_a_bad_setting_is_named(refusal, tmp_path, words, cause):

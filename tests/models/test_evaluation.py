@@ -42,7 +42,7 @@ def test_only_the_first_stage_sees_start():
 def test_a_policy_that_does_not_fit_is_refused():
     with pytest.raises(MempiError, match="ends after 2 steps"):
         exact_return(Policy(TABLE[:2], MODEL.interface(), after_horizon="safe"), MODEL)
-    with pytest.raises(MempiError, match="2 actions, but the model has 3 and 3"):
+    with pytest.raises(MempiError, match=r"2 actions, but the model has 3 \(with `start`\) and 3"):
         exact_return(Policy(TABLE, MODEL.interface()), small_model("after_action", actions=3))
     named = replace(MODEL, action_names=["left", "right"])
     with pytest.raises(MempiError, match="orders its labels"):
