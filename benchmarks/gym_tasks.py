@@ -7,10 +7,7 @@ is that of the whole `train.py` process, with its imports, final evaluation and 
 """
 
 import argparse
-import json
-import resource
 import runpy
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -18,8 +15,8 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from training_run import trained
 
-TRAIN = Path(__file__).resolve().parents[1] / "train.py"
 EPISODES = 100
 FROZENLAKE_GAP = 0.02
 TASKS = {  # the id and the least acceptable return
@@ -29,17 +26,6 @@ TASKS = {  # the id and the least acceptable return
     "acrobot": ("Acrobot-v1", -100),
     "inverted_pendulum": ("InvertedPendulum-v5", 950),
 }
-
-
-def train(overrides: list[str], folder: Path) -> float:
-    """Returns the CPU seconds."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, str(TRAIN), *overrides, f"hydra.run.dir={folder}"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def sampled_return(env: gymnasium.Env, controller: Any) -> float:
@@ -91,8 +77,8 @@ def main() -> None:
         for seed in range(arguments.seeds):
             with tempfile.TemporaryDirectory() as temporary:
                 folder = Path(temporary)
-                seconds = train([*overrides, f"seed={seed}"], folder)
-                steps = json.loads((folder / "summary.json").read_text())["simulator_steps"]
+                summary = trained(folder, *overrides, f"seed={seed}")
+                seconds, steps = summary["cpu_seconds"], summary["simulator_steps"]
                 controller = runpy.run_path(str(folder / "export" / "policy.py"))["Controller"]()
             env, optimum = gymnasium.make(id), None
             if hasattr(env.unwrapped, "P"):

@@ -22,6 +22,7 @@ class CartPole(Simulator):
     """
 
     horizon = 500
+    time_step: float
 
     def __init__(
         self,

@@ -30,6 +30,7 @@ class LineFollower(Simulator):
     """
 
     horizon = 300
+    time_step: float
 
     def __init__(
         self,

@@ -13,11 +13,9 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from mempi_torch.config_folder import CONFIG_FOLDER
 from mempi_torch.errors import MempiError, require
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Installed, conf/ lies inside the package. In a checkout it lies beside it.
-CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 
 # A sweep's folders are named after its overrides, which may hold slashes or be very long.

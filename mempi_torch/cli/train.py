@@ -10,8 +10,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mempi_torch.cli.configuration import CONFIG_FOLDER, overridden_keys, settings_first, use_own_folder
+from mempi_torch.cli.configuration import overridden_keys, settings_first, use_own_folder
 from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings
+from mempi_torch.config_folder import CONFIG_FOLDER
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ A balancing table that drifts slowly scores as well as one that does not, but it
 """
 
 from mempi_torch.learners.problem import Problem
+from mempi_torch.simulation.contract import has_steady_rewards
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import Score
 
@@ -14,7 +15,7 @@ CALM = 5  # and they explore so many times less, or they would end as early as t
 def long_rollouts(problem: Problem) -> Rollouts | None:
     """None where the problem does not go on, unchanged, past its horizon."""
     simulator = problem.simulator
-    steady = simulator.time_invariant and simulator.time_invariant_rewards is not False
+    steady = simulator.time_invariant and has_steady_rewards(simulator)
     if problem.model is not None or not steady or not simulator.runs_past_horizon:
         return None
     return Rollouts(

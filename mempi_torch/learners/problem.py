@@ -86,9 +86,7 @@ class Problem:
     @property
     def time_step(self) -> float | None:
         """The control period in seconds, if the simulator declares one."""
-        source = getattr(self._source, "nominal", self._source)
-        owners = (source, *(kind for kind in type(source).__mro__ if kind is not Simulator))
-        value = next((vars(owner)["time_step"] for owner in owners if "time_step" in vars(owner)), None)
+        value = getattr(self._source, "time_step", None)
         return float(value) if isinstance(value, int | float) else None
 
     def is_large(self, episodes: int) -> bool:

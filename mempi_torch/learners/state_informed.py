@@ -19,6 +19,7 @@ from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.contract import has_steady_rewards
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score, score_table
 from mempi_torch.sweeps.budget import affords_search
@@ -50,14 +51,13 @@ class StateInformed(Learner):
             f"{type(simulator).__name__} declares no state_bins; declare them, or use algo=observation_only",
         )
         schedule_period(self.options.schedule, problem.horizon)
-        steady_rewards = simulator.time_invariant_rewards
         self.layout = Layout(
             prod(variable.bins for variable in simulator.state_bins),
             interface.columns // interface.memory_choices,
             interface.actions,
             problem.horizon,
             self.options.pool and simulator.time_invariant,
-            self.options.pool and (simulator.time_invariant if steady_rewards is None else steady_rewards),
+            self.options.pool and has_steady_rewards(simulator),
         )
         self._exact_states = all(variable.count is not None for variable in simulator.state_bins)
         self._by_state = (
@@ -99,36 +99,36 @@ class StateInformed(Learner):
         return {"return/greedy": greedy.mean, "return/behaviour": behaviour.mean, **metrics}
 
     def _collect(self) -> Score:
-        behaviour, score, long_score = self._behaviour(), Score(), Score()
+        behaviour = self._behaviour()
         fresh = Accumulator(Counts.empty(self.layout, self.problem.device))
         self._estimates = None  # frees their memory
-        for chunk in self.collect(behaviour, with_states=True):
-            fresh.add(count_chunk(chunk, self.layout, self.problem.interface))
-            score += Score.of(chunk)
-        for chunk in self._long_chunks():
-            fresh.add(count_chunk(chunk, self.layout, self.problem.interface))
-            long_score += Score.of(chunk)
-        if self._falls_late():
-            self.total(long_score)
+        score = self._count(self.collect(behaviour, with_states=True), fresh)
+        if self._long is not None and self._falls_late():  # these reach the states in which the table fails
+            episodes = self.ranks.share(self.settings.episodes // STRETCH)
+            calm = Behaviour(self.newest, self.settings.epsilon / CALM)
+            self._count(
+                self._long.chunks(calm, episodes, self.generator("long", self.iteration), True), fresh
+            )
         total = Accumulator(
             self.counts if self.options.keep_counts else Counts.empty(self.layout, self.problem.device)
         )
         for data in self.ranks.gather(fresh.total().to_data()):
             total.add(Counts.from_data(self.layout, data))
         self.counts = total.total()
+        return score
+
+    def _count(self, chunks: Iterator[Chunk], counts: Accumulator) -> Score:
+        """Add this rank's chunks to `counts`. Returns the score of all ranks."""
+        score = Score()
+        for chunk in chunks:
+            counts.add(count_chunk(chunk, self.layout, self.problem.interface))
+            score += Score.of(chunk)
         return self.total(score)
 
     def _falls_late(self) -> bool:
         if self._long is None or self.endurance is None:
             return False
         return not all_lasted(Score(**self.endurance), self._long.horizon)
-
-    def _long_chunks(self) -> Iterator[Chunk]:
-        """Episodes that reach the states in which the table fails, where it does so only past the horizon."""
-        if self._long is not None and self._falls_late():
-            episodes = self.ranks.share(self.settings.episodes // STRETCH)
-            behaviour = Behaviour(self.newest, self.settings.epsilon / CALM)
-            yield from self._long.chunks(behaviour, episodes, self.generator("long", self.iteration), True)
 
     def _behaviour(self) -> Behaviour:
         """Explore with optimism: at random to begin with, and towards the untried while the score stalls."""
@@ -147,15 +147,14 @@ class StateInformed(Learner):
     def _effort(self) -> float:
         if self.options.effort is not None:
             return self.options.effort
-        # Sweeps alone never start to use learned memory, and are already optimal where the state is seen.
-        learned = self.problem.interface.memory_choices > 1
-        hidden = self.settings.stationary or not self.estimates.fully_observed
         data_doubled = (self.iteration + 1) & self.iteration == 0
-        useful = learned or (
-            self._exact_states and hidden and affords_search(self.estimates.dynamics, SEARCH_EFFORT)
-        )
-        pays = useful and data_doubled and self.options.keep_counts
-        return SEARCH_EFFORT if pays else 0.0
+        if not (data_doubled and self.options.keep_counts):
+            return 0.0
+        # Sweeps alone never start to use learned memory, and are already optimal where the state is seen.
+        if self.problem.interface.memory_choices > 1:
+            return SEARCH_EFFORT
+        hidden = self._exact_states and (self.settings.stationary or not self.estimates.fully_observed)
+        return SEARCH_EFFORT if hidden and affords_search(self.estimates.dynamics, SEARCH_EFFORT) else 0.0
 
     def _judge(self, score: Score, behaviour: Score) -> bool:
         """Keep the newest iterate unless it scores worse. True if it set a record."""

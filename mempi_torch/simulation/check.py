@@ -13,7 +13,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.devices import generator_for
 from mempi_torch.errors import MempiError, require
-from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.contract import Simulator, Step, has_steady_rewards
 from mempi_torch.simulation.guard import (
     blaming,
     require_bins,
@@ -221,8 +221,7 @@ class _Check:
 
     def _time_invariance(self, trace: _Trace) -> Finding:
         simulator = self._simulator
-        steady_rewards = simulator.time_invariant_rewards
-        steady_rewards = simulator.time_invariant if steady_rewards is None else steady_rewards
+        steady_rewards = has_steady_rewards(simulator)
         if not simulator.time_invariant:
             return Finding("ok", "time", "declared to depend on the stage, so counts are not pooled")
         # From the last stage back to the first, so that even a short replay meets all parts of the horizon.

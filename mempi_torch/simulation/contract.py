@@ -53,7 +53,7 @@ class Simulator(ABC):
     time_invariant_rewards: bool | None = None
     readings_follow_state: bool = False
     runs_past_horizon: bool = True
-    time_step: float = 0.05
+    time_step: float | None = None
 
     @abstractmethod
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
@@ -83,6 +83,11 @@ class Simulator(ABC):
     def draw(self, states: Tensor) -> Sequence[Sequence["Shape"]] | None:
         """A picture of each step of one episode, from its states [steps, D] on the CPU. None if it cannot."""
         return None
+
+
+def has_steady_rewards(simulator: Simulator) -> bool:
+    declared = simulator.time_invariant_rewards
+    return simulator.time_invariant if declared is None else declared
 
 
 class Shape(NamedTuple):

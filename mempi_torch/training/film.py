@@ -13,6 +13,7 @@ from mempi_torch.simulation.rollouts import Batch
 from mempi_torch.simulation.score import behaviour_of
 
 MAX_FRAMES = 600
+_SECONDS_PER_FRAME = 0.05  # where the simulator declares no time_step
 _EPISODES = 8  # the worst of these is shown, since an easy start shows little
 
 
@@ -22,7 +23,7 @@ def film_episode(
 ) -> tuple[Sequence[Sequence[Shape]] | None, float]:
     """The frames, or None where the simulator cannot draw, and the seconds between them."""
     if problem.model or problem.log or type(problem.simulator).draw is Simulator.draw:
-        return None, Simulator.time_step
+        return None, _SECONDS_PER_FRAME
     simulator, behaviour = problem.simulator, behaviour_of(policy, problem.rollouts)
     batch = Batch(problem.rollouts, _EPISODES, 0, generator_for(problem.device, seed, "film"))
     states, chunks = [batch.state], []
@@ -32,4 +33,5 @@ def film_episode(
     worst = int(torch.cat([chunk.rewards for chunk in chunks]).sum(0).argmin())
     steps = sum(chunk.alive is None or bool(chunk.alive[0, worst]) for chunk in chunks)
     with blaming(f"{type(simulator).__name__}.draw"):
-        return simulator.draw(torch.stack(states[: steps + 1])[:, worst].cpu()), simulator.time_step
+        frames = simulator.draw(torch.stack(states[: steps + 1])[:, worst].cpu())
+    return frames, _SECONDS_PER_FRAME if simulator.time_step is None else simulator.time_step
