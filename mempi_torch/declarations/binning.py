@@ -49,10 +49,12 @@ class Grid:
         return index
 
     def faults(self, signals: Sequence[Tensor]) -> Tensor:
-        """Where a signal has no bin: NaN, infinity on a circle, or not a discrete sensor's reading."""
+        """Where a signal has no bin: NaN, infinity if learned or on a circle, or no discrete reading."""
         faults = torch.zeros_like(signals[0], dtype=torch.bool)
         for sensor, signal in zip(self.sensors, signals, strict=True):
-            if sensor.count is None:
+            if sensor.is_learned:
+                faults |= ~wrapped(sensor, signal.float()).isfinite()
+            elif sensor.count is None:
                 faults |= wrapped(sensor, signal.float()).isnan()
             elif sensor.values:
                 faults |= ~torch.isin(signal.float(), torch.tensor(sensor.values, device=signal.device))

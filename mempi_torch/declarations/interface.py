@@ -46,6 +46,15 @@ class Interface:
                 f"sensor {sensor.name!r}: change_of must name a continuous sensor, not {sensor.change_of!r}",
             )
             require(sensor.bins <= MAX_DISCRETE_READINGS, f"sensor {sensor.name!r} has more than 2^24 bins")
+        require(
+            not self.is_learned or self.memory.kind == "none",
+            f"memory={self.memory.kind} needs declared bins; with learned ones, use Sensor.change(name, of)",
+        )
+
+    @cached_property
+    def is_learned(self) -> bool:
+        """Whether a tree of learned splits finds the cell, and not the grid of all sensors' bins."""
+        return any(sensor.is_learned for sensor in self.sensors)
 
     @cached_property
     def inputs(self) -> tuple[Sensor, ...]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,7 @@ class Sensor:
     labels: a name for each discrete reading.
     change_of: makes this the change in the named sensor over the last `lag` steps. The controller
         works it out, so it takes no reading. Before the first step, the first reading is assumed.
+    is_learned: training chooses where to split the reading, so it has no edges. It must be finite.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Sensor:
     labels: Sequence[str] = ()
     change_of: str | None = None
     lag: int = 1
+    is_learned: bool = False
 
     def __post_init__(self) -> None:
         where = f"sensor {self.name!r}"
@@ -75,6 +78,11 @@ class Sensor:
             object.__setattr__(self, "wrap", span)
         if self.count is None and (self.labels or self.values):
             object.__setattr__(self, "count", len(self.labels or self.values))
+        require(type(self.is_learned) is bool, f"{where}: is_learned must be true or false")
+        require(
+            not self.is_learned or (not self.edges and self.count is None),
+            f"{where}: a learned sensor has no edges, count, values or labels",
+        )
         if self.count is not None:
             require(type(self.count) is int and self.count >= 1, f"{where}: count must be at least 1")
             require(
@@ -86,6 +94,11 @@ class Sensor:
                 len(set(self.labels)) == len(self.labels) and len(self.labels) in (0, self.count),
                 f"{where}: give {self.count} different labels",
             )
+
+    @classmethod
+    def learned(cls, name: str, unit: str = "", wrap: Sequence[float] | None = None) -> Sensor:
+        """A reading with no edges and no range. `wrap=(low, high)` marks an angle."""
+        return cls(name, unit=unit, wrap=wrap, is_learned=True)
 
     @classmethod
     def uniform(
@@ -113,11 +126,12 @@ class Sensor:
         return cls(name, count=choices) if isinstance(choices, int) else cls(name, labels=choices)
 
     @classmethod
-    def change(cls, name: str, of: Sensor, edges: Sequence[float], lag: int = 1) -> Sensor:
-        """The change in `of` over the last `lag` steps; the short way round if `of` wraps."""
+    def change(cls, name: str, of: Sensor, edges: Sequence[float] | None = None, lag: int = 1) -> Sensor:
+        """The change in `of` over `lag` steps; the short way round if `of` wraps. Learned without `edges`."""
         require(isinstance(of, Sensor), f"sensor {name!r}: `of` must be the Sensor itself, not {of!r}")
         wrap = None if of.wrap is None else (-of.period / 2, of.period / 2)
-        return cls(name, edges, of.unit, wrap, change_of=of.name, lag=lag)
+        given = () if edges is None else edges
+        return cls(name, given, of.unit, wrap, change_of=of.name, lag=lag, is_learned=edges is None)
 
     @property
     def bins(self) -> int:
@@ -128,6 +142,10 @@ class Sensor:
         """high - low of a wrapped sensor, in float32."""
         assert self.wrap is not None
         return float(np.float32(self.wrap[1]) - np.float32(self.wrap[0]))
+
+    def to_data(self) -> dict[str, Any]:
+        """The constructor's arguments. A sensor with bins has exactly the keys of format version 1."""
+        return {key: value for key, value in asdict(self).items() if key != "is_learned" or value}
 
     def describe_bin(self, index: int) -> str:
         """The readings that fall in a bin, for people."""

@@ -31,7 +31,7 @@ def require_known_version(document: Any, kind: str, newest: int) -> None:
 
 
 def interface_to_data(interface: Interface) -> dict[str, Any]:
-    return json.loads(json.dumps(asdict(interface)))
+    return json.loads(json.dumps(asdict(interface) | {"sensors": [s.to_data() for s in interface.sensors]}))
 
 
 def save_policy(policy: Policy, path: str | Path) -> None:

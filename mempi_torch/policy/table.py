@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.errors import require
+from mempi_torch.policy.tree import Tree
 
 AFTER_HORIZON = ("repeat", "hold", "safe")
 
@@ -20,6 +21,8 @@ class Policy:
         from the first row, `hold` stays on the last, and `safe` gives the safe commands.
     seen: [rows or 1, interface.columns] bool, the cells that training met. None if unknown.
     training: how it was trained, as JSON data.
+    tree: finds the cells, where sensors are learned. The table is then stationary, [1, tree.cells], and
+        an entry is an index into the values of the actuator that the cell belongs to.
     """
 
     table: Tensor
@@ -28,8 +31,24 @@ class Policy:
     after_horizon: str = "repeat"
     seen: Tensor | None = None
     training: dict[str, Any] = field(default_factory=dict)
+    tree: Tree | None = None
 
     def __post_init__(self) -> None:
+        require(
+            (self.tree is not None) == self.interface.is_learned,
+            "a policy has a tree if, and only if, it has a learned sensor",
+        )
+        require(
+            self.after_horizon in AFTER_HORIZON,
+            f"after_horizon must be one of {', '.join(AFTER_HORIZON)}, not {self.after_horizon!r}",
+        )
+        if self.tree is None:
+            self._require_grid()
+        else:
+            require(self.stationary and self.seen is None, "a learned table is stationary, and has no `seen`")
+            self.tree.require_fits(self.interface, self.table)
+
+    def _require_grid(self) -> None:
         columns, entries = self.interface.columns, self.interface.entries
         require(
             self.table.ndim == 2 and len(self.table) > 0 and self.table.shape[1] == columns,
@@ -39,10 +58,6 @@ class Policy:
         require(
             int(self.table.min()) >= 0 and int(self.table.max()) < entries,
             f"table entries must be from 0 to {entries - 1}",
-        )
-        require(
-            self.after_horizon in AFTER_HORIZON,
-            f"after_horizon must be one of {', '.join(AFTER_HORIZON)}, not {self.after_horizon!r}",
         )
         require(
             self.seen is None or tuple(self.seen.shape) in ((1, columns), tuple(self.table.shape)),

@@ -3,7 +3,6 @@
 import io
 import zipfile
 import zlib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +48,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     marks = interface_to_data(problem.interface) | {"horizon": problem.horizon, "discount": problem.discount}
     data = problem.model or problem.log
     if data is None:
-        return marks | {"state bins": [asdict(variable) for variable in problem.simulator.state_bins]}
+        return marks | {"state bins": [variable.to_data() for variable in problem.simulator.state_bins]}
     return marks | {"data": [_checksum(value) for value in vars(data).values() if isinstance(value, Tensor)]}
 
 

@@ -1,0 +1,106 @@
+"""Learned cells: for each actuator, a binary tree whose splits weigh the features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mempi_torch.declarations.features import features_of
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.errors import require
+
+MAX_CELLS = 16384
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """S splits and C = S + actuators cells. Node n is split n if n < S, and otherwise cell n - S.
+
+    A split sums weight * feature from the first feature to the last, rounding each product and each sum
+    to float32. It leads to its second child if the sum is at or above the threshold, and to its first
+    otherwise, which includes a sum that overflowed to NaN.
+
+    weights: [S, features] float32, in the readings' own units. thresholds: [S] float32.
+    children: [S, 2] int64, nodes, each numbered above its parent.
+    roots: [actuators] int64, the node at which each actuator starts.
+    typical: [3, sensors] float32, the low, median and high signals that the trained table meets, after
+        wrapping. Pictures use them; the controller does not.
+    """
+
+    weights: Tensor
+    thresholds: Tensor
+    children: Tensor
+    roots: Tensor
+    typical: Tensor
+
+    @property
+    def splits(self) -> int:
+        return len(self.thresholds)
+
+    @property
+    def cells(self) -> int:
+        return self.splits + len(self.roots)
+
+    def to(self, device: torch.device | str) -> Tree:
+        return Tree(**{name: tensor.to(device) for name, tensor in self.to_data().items()})
+
+    def to_data(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def lineage(self) -> list[tuple[int, int]]:
+        """For each node, its actuator and the number of splits above it."""
+        found = {root: (actuator, 0) for actuator, root in enumerate(self.roots.tolist())}
+        for split, pair in enumerate(self.children.tolist()):
+            actuator, depth = found[split]
+            found |= dict.fromkeys(pair, (actuator, depth + 1))
+        return [found[node] for node in range(self.splits + self.cells)]
+
+    @cached_property
+    def depth(self) -> int:
+        return max(depth for _, depth in self.lineage)
+
+    @cached_property
+    def _successors(self) -> Tensor:
+        """[nodes * 2], in which a cell leads to itself."""
+        cells = torch.arange(self.splits, self.splits + self.cells, device=self.roots.device)
+        return torch.cat([self.children.flatten(), cells.repeat_interleave(2)])
+
+    def find(self, features: Tensor) -> Tensor:
+        """features: [B, features]. Returns [B, actuators], the cell of each actuator."""
+        nodes = self.roots.expand(len(features), -1)
+        columns = features.T[:, :, None]
+        for _ in range(self.depth):
+            at = nodes.clamp(max=self.splits - 1)
+            first, *rest = self.weights.T[:, at].mul_(columns).unbind()
+            for product in rest:
+                first += product
+            nodes = self._successors[nodes * 2 + (first >= self.thresholds[at])]
+        return nodes - self.splits
+
+    def require_fits(self, interface: Interface, table: Tensor) -> None:
+        splits, width = self.splits, len(features_of(interface.sensors))
+        shapes = {
+            "weights": (splits, width),
+            "thresholds": (splits,),
+            "children": (splits, 2),
+            "roots": (len(interface.actuators),),
+            "typical": (3, len(interface.sensors)),
+        }
+        for name, tensor in self.to_data().items():
+            require(tensor.shape == shapes[name], f"the tree's {name} must have the shape {shapes[name]}")
+            require(bool(tensor.isfinite().all()), f"the tree's {name} must be finite in float32")
+        require(self.cells <= MAX_CELLS, f"a tree may have {MAX_CELLS:,} cells, not {self.cells:,}")
+        reached = sorted([*self.roots.tolist(), *self.children.flatten().tolist()])
+        parents = torch.arange(splits, device=self.children.device)[:, None]
+        require(
+            reached == list(range(splits + self.cells)) and bool((self.children > parents).all()),
+            "the tree must reach each node once, and number each child above its parent",
+        )
+        require(table.shape == (1, self.cells), f"the table must have one row of {self.cells} entries")
+        for entry, (actuator, _) in zip(table[0].tolist(), self.lineage[splits:], strict=True):
+            port = interface.actuators[actuator]
+            require(0 <= entry < len(port.values), f"table entries of {port.name!r} must index its values")
