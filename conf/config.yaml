@@ -10,11 +10,13 @@ defaults:
 epsilon: 0.5 # the chance of a random action while collecting
 episodes: 2000 # collected in each iteration
 iterations: null # null stops once the return no longer improves
+minutes: null # stop training after this long, and export the best so far
 horizon: null # steps in an episode; null takes the env's
 discount: null # null takes the env's
 seed: 0
 device: auto # auto, cpu, cuda or mps
 stationary: false # true trains one row for all stages
+cells: null # the most cells of a learned table; null is 256
 after_horizon: repeat # what follows the last row: repeat, hold or safe
 scoring_episodes: 500 # greedy episodes that score each iterate
 evaluation_episodes: 1000 # fresh episodes behind the reported return

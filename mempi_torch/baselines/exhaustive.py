@@ -28,7 +28,7 @@ class ExhaustiveOptions:
 
 
 class Exhaustive(Learner):
-    """Meets in the middle. One iteration does the whole search.
+    """Meets in the middle. One iteration does the whole search, or as much as `minutes` allows.
 
     For a pivot stage, L = (reward before it) + Σₒ Pr(o) Q̄(o, π(o)), where μ depends on the earlier rules
     alone and Q on the later ones. So a candidate is a pair (head, tail), all pairs are scored by one
@@ -55,14 +55,21 @@ class Exhaustive(Learner):
 
     def iterate(self) -> Metrics:
         if self.settings.stationary:
-            self.table = _best_stationary(self._dynamics, self._free)
+            leaders = _stationary_leaders(self._dynamics, self._free)
         else:
-            self.table = _best_staged(self._dynamics, self._free, self._pivot)
+            leaders = _staged_leaders(self._dynamics, self._free, self._pivot)
+        # A resumed run searches from the start, and may get less far.
+        best = float(self._dynamics.returns(self.table[..., None])) if self.iteration else -inf
+        for value, table in leaders:
+            if value > best:
+                best, self.table = value, table
+            if self.seconds_left == 0:
+                return {}
         self.converged = True
         return {}
 
     def details(self) -> dict[str, Any]:
-        return {"candidates": self._dynamics.entries**self._digits}
+        return {"candidates": self._dynamics.entries**self._digits} if self.converged else {}
 
 
 def _pivot(sizes: Sequence[int]) -> int:
@@ -91,16 +98,14 @@ def _batch_size(dynamics: Dynamics) -> int:
     )
 
 
-def _best_stationary(dynamics: Dynamics, free: Tensor) -> Tensor:
-    best, table = -inf, free.long()
+def _stationary_leaders(dynamics: Dynamics, free: Tensor) -> Iterator[tuple[float, Tensor]]:
+    """The best return of each batch of candidates, and its table."""
     for tables in _fillings(free, dynamics.entries, _batch_size(dynamics)):
         value, index = dynamics.returns(tables).max(0)
-        if float(value) > best:
-            best, table = float(value), tables[..., index]
-    return table.clone()
+        yield float(value), tables[..., index].clone()
 
 
-def _best_staged(dynamics: Dynamics, free: Tensor, pivot: int) -> Tensor:
+def _staged_leaders(dynamics: Dynamics, free: Tensor, pivot: int) -> Iterator[tuple[float, Tensor]]:
     stage, columns, entries = dynamics.stages[pivot], dynamics.columns, dynamics.entries
     require_memory(
         8.0 * stage.observations * (stage.observations + 2 * len(stage.floor)),
@@ -111,7 +116,6 @@ def _best_staged(dynamics: Dynamics, free: Tensor, pivot: int) -> Tensor:
     emission = stage.mean_by_node(dynamics.start.new_ones(stage.observations).diag())
     width = min(_batch_size(dynamics), 1024)
     height = max(1, _CHUNK // (columns * max(entries * width, len(emission))))
-    best, table = -inf, free.long()
     for tails in _fillings(free[pivot + 1 :], entries, width):
         action_values = _values_before(dynamics, tails)
         for heads in _fillings(free[:pivot], entries, min(height, _batch_size(dynamics))):
@@ -119,14 +123,9 @@ def _best_staged(dynamics: Dynamics, free: Tensor, pivot: int) -> Tensor:
             joint = torch.einsum("no,nmh->homn", emission, mass).flatten(0, 2)
             values = (joint @ action_values.flatten(1)).view(len(earned), columns, entries, -1)
             returns = earned[:, None] + dynamics.discount**pivot * values.amax(2).sum(1)
-            if float(returns.max()) > best:
-                head, tail = divmod(int(returns.argmax()), returns.shape[1])
-                rule = values[head, :, :, tail].argmax(1)
-                best, table = (
-                    float(returns.max()),
-                    torch.cat([heads[..., head], rule[None], tails[..., tail]]),
-                )
-    return table
+            head, tail = divmod(int(returns.argmax()), returns.shape[1])
+            rule = values[head, :, :, tail].argmax(1)
+            yield float(returns[head, tail]), torch.cat([heads[..., head], rule[None], tails[..., tail]])
 
 
 def _mass_after(dynamics: Dynamics, heads: Tensor) -> tuple[Tensor, Tensor]:

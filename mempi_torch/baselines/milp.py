@@ -1,5 +1,6 @@
 """The mixed-integer linear program of Cohen and Parmentier, whose optimum is the best table."""
 
+import warnings
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
@@ -176,13 +177,23 @@ class Milp(Learner):
         self.bound, self.optimal = inf, False
 
     def iterate(self) -> Metrics:
-        options = self.options
+        options, left = self.options, self.seconds_left
+        hurried = left < (options.time_limit or inf)
         found = solve_milp(
-            self._model, options.time_limit, options.gap, self.settings.stationary, options.cuts
+            self._model,
+            left if hurried else options.time_limit,
+            options.gap,
+            self.settings.stationary,
+            options.cuts,
         )
-        if found.table is None:
+        if found.table is None and not hurried:
             raise MempiError("algo=milp found no table; raise algo.time_limit, or use algo=model_based")
-        self.table, self.bound, self.optimal, self.converged = found.table, found.bound, found.optimal, True
+        if found.table is None:
+            warnings.warn("algo=milp found no table in time; raise minutes", stacklevel=1)
+        elif found.value >= exact_return(self.table, self._model):  # a resumed run solves from the start
+            self.table = found.table
+        self.bound, self.optimal = min(self.bound, found.bound), found.optimal
+        self.converged = found.optimal or not hurried or self.seconds_left > 0
         return {}
 
     def details(self) -> dict[str, Any]:

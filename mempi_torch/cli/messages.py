@@ -79,6 +79,8 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
     rows["folder"] = str(folder)
     rows["files"] = "policy.json, summary.json, report.html, export/policy.py, export/policy.h"
     rows["curves"] = f"tensorboard --logdir {folder}"
+    if summary["stopped_by_minutes"]:
+        rows["out of time"] = f"this is the best policy so far; go on with resume={folder} and more minutes"
     if summary["stopped_by_signal"]:
         rows["interrupted"] = f"this is the best policy so far; go on with resume={folder}"
     return "\n".join(f"{name:<12}{printable(text)}" for name, text in rows.items())

@@ -1,8 +1,10 @@
 """What every algorithm provides to the training loop."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
+from math import inf
 from typing import Any, ClassVar
 
 import torch
@@ -27,6 +29,8 @@ class Settings:
     episodes: collected in each iteration, over all ranks.
     iterations: None lets the algorithm decide when to stop.
     scoring_episodes: greedy episodes on which each iterate is scored, to keep the best.
+    cells: the most cells of a learned table. None leaves it to the learner.
+    minutes: the wall-clock budget of the whole training, earlier parts of a resumed run included.
     """
 
     epsilon: float = 0.5
@@ -35,10 +39,15 @@ class Settings:
     scoring_episodes: int = 500
     seed: int = 0
     stationary: bool = False
+    cells: int | None = None
+    minutes: float | None = None
 
     def __post_init__(self) -> None:
         require(0 <= self.epsilon <= 1, f"epsilon must be from 0 to 1, not {self.epsilon}")
-        for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2)):
+        require(
+            self.minutes is None or 0 < self.minutes < inf, f"minutes must be above 0, not {self.minutes}"
+        )
+        for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2), ("cells", 1)):
             value = getattr(self, name)
             require(value is None or value >= least, f"{name} must be at least {least}, not {value}")
 
@@ -58,6 +67,8 @@ class Learner(ABC):
     table: [T or 1, columns], the entries of the policy to export: the best so far.
     converged: set when further iterations are pointless. With `iterations` given, a learner that
         `samples` runs on regardless.
+    out_of_time: `minutes` is used up. It is looked at between iterations, so a learner whose iterations
+        are long should watch `seconds_left`, or `time_is_up()` if its ranks must act alike.
     on_chunk: is shown every chunk of episodes that `collect` gathers.
     """
 
@@ -76,6 +87,22 @@ class Learner(ABC):
         self.iteration = self.simulator_steps = 0
         self.converged = False
         self.on_chunk: Callable[[Chunk], None] | None = None
+        self.start_clock(0.0)
+
+    def start_clock(self, spent: float) -> None:
+        """Count `minutes` from now, less the seconds already `spent`."""
+        budget = inf if self.settings.minutes is None else 60 * self.settings.minutes
+        self._deadline = time.perf_counter() + budget - spent
+        self.out_of_time = self.iteration > 0 and spent >= budget
+
+    @property
+    def seconds_left(self) -> float:
+        """Of `minutes`, by this rank's clock. inf without a budget."""
+        return max(0.0, self._deadline - time.perf_counter())
+
+    def time_is_up(self) -> bool:
+        """The same answer on all ranks, which must all ask."""
+        return self.settings.minutes is not None and any(self.ranks.gather(self.seconds_left == 0))
 
     @abstractmethod
     def iterate(self) -> Metrics:
@@ -85,10 +112,19 @@ class Learner(ABC):
         with threads_for(self.problem.is_large(self.settings.episodes)):
             metrics = self.iterate()
         self.iteration += 1
+        if self.settings.minutes is not None:
+            self.out_of_time = self.time_is_up()
+            # A rank that left by its own clock would leave the others waiting for its next answer.
+            self.converged = any(self.ranks.gather(self.converged))
         return metrics
 
     @property
     def finished(self) -> bool:
+        return self.out_of_time or self.completed
+
+    @property
+    def completed(self) -> bool:
+        """Whether more time would add no iteration."""
         limit = self.settings.iterations
         if limit is None:
             return self.converged

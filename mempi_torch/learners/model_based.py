@@ -67,7 +67,7 @@ class ModelBased(Learner):
                 self._dynamics,
                 seed=self.settings.seed,
                 effort=self.options.effort,
-                time_limit=self._seconds_left(),
+                time_limit=self._search_seconds(),
                 bound=bound,
                 schedule=self.options.schedule,
                 state=None if self.search_state is None else SearchState.from_data(self.search_state),
@@ -87,13 +87,14 @@ class ModelBased(Learner):
             rule, value = stationary.best_from(dynamics, starts, stationary.SETTLING_STEPS, generator)
         else:
             for _ in range(min(_RESTARTS_PER_ITERATION, wanted - self.restarts_done)):
-                if self._seconds_left() != 0:
+                if self._search_seconds() != 0 and self.seconds_left > 0:
                     rule, value = stationary.restarted(dynamics, rule, value, generator)
                     self.restarts_done += 1
         self.table, self.value = rule[None], value
-        self.converged = self.restarts_done >= wanted or self._seconds_left() == 0
+        self.converged = self.restarts_done >= wanted or self._search_seconds() == 0
 
-    def _seconds_left(self) -> float | None:
+    def _search_seconds(self) -> float | None:
+        """What is left of `algo.time_limit`."""
         limit = self.options.time_limit
         return None if limit is None else max(0.0, limit - (time.monotonic() - self._began))
 

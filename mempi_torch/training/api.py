@@ -52,6 +52,8 @@ def train(
     scoring_episodes: int = Settings.scoring_episodes,
     evaluation_episodes: int = 1000,
     batch: int = DEFAULT_BATCH,
+    cells: int | None = None,
+    minutes: float | None = None,
 ) -> Result:
     """Train on a simulator, a model or a log. The arguments are the config keys; `options` holds `algo.*`."""
     kind = learner_class(algo).Options
@@ -59,7 +61,7 @@ def train(
     for name in options or {}:
         require(name in known, f"algo={algo} has no option {name!r}; it has: {', '.join(known) or 'none'}")
     require(evaluation_episodes >= 2, f"evaluation_episodes must be at least 2, not {evaluation_episodes}")
-    settings = Settings(epsilon, episodes, iterations, scoring_episodes, seed, stationary)
+    settings = Settings(epsilon, episodes, iterations, scoring_episodes, seed, stationary, cells, minutes)
     problem = Problem(source, horizon, discount, memory, resolve_device(device), batch)
     trainer = Trainer(problem, algo, settings, kind(**(options or {})), after_horizon)
     while not trainer.learner.finished:

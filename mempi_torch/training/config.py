@@ -41,6 +41,8 @@ class Config:
     save_rollouts: bool
     resume: str | None
     name: str
+    cells: int | None
+    minutes: float | None
 
     def __post_init__(self) -> None:
         for key, least in (("evaluation_episodes", 2), ("batch", 1), ("horizon", 1)):

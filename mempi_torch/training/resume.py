@@ -10,9 +10,11 @@ from omegaconf import DictConfig, OmegaConf
 from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.storage import require_known_version
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
+_ADDED_IN_VERSION_2 = {"cells": None, "minutes": None}
 CHANGEABLE = (
     "iterations",
+    "minutes",
     "device",
     "evaluation_episodes",
     "resume",
@@ -37,7 +39,8 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
         raise MempiError(f"{path}: damaged, or not a run config") from error
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
-    del document["format_version"]
+    if document.pop("format_version") == 1:
+        document = _ADDED_IN_VERSION_2 | document
     stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
     config = OmegaConf.create(document)
     for key, value in asked.items():

@@ -51,6 +51,7 @@ class Trainer:
     def start_clock(self) -> None:
         """`seconds` takes in all that happens from here on, logging and checkpoints too."""
         self._clock = time.perf_counter() - self.seconds
+        self.learner.start_clock(self.seconds)
 
     def step(self) -> Metrics:
         learner, began, steps_before = self.learner, time.perf_counter(), self.learner.simulator_steps
@@ -76,6 +77,7 @@ class Trainer:
     def restore(self, state: dict[str, Any]) -> None:
         self.learner.restore(state["learner"])
         self.history, self.seconds = list(state["history"]), state["seconds"]
+        self.start_clock()
 
     def policy(self, **origin: Any) -> Policy:
         """The best policy so far. `origin` is added to the record of how it was trained."""
@@ -122,6 +124,7 @@ class Trainer:
             "train_seconds": self.seconds,
             "simulator_steps": learner.simulator_steps,
             "iterations": learner.iteration,
+            "stopped_by_minutes": learner.out_of_time and not learner.completed,
             "table_shape": list(learner.table.shape),
             **learner.details(),
         }
