@@ -44,8 +44,7 @@ class Problem:
             self.interface, own = source.interface(memory), (source.horizon, source.discount)
         elif isinstance(source, EpisodeLog):
             self.log = source
-            self.interface = Interface([source.sensor], [source.actuator], memory)
-            own = (int(source.lengths.max()), 1.0)
+            self.interface, own = source.interface(memory), (source.horizon, 1.0)
         elif isinstance(source, Simulator):
             require_declarations(source)
             self.interface, own = (
@@ -85,7 +84,7 @@ class Problem:
 
     @property
     def time_step(self) -> float | None:
-        """The control period in seconds, if the simulator declares one."""
+        """The control period in seconds, if the simulator declares one or the log shows it."""
         value = getattr(self._source, "time_step", None)
         return float(value) if isinstance(value, int | float) else None
 
