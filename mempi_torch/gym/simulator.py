@@ -1,7 +1,7 @@
 """A Gymnasium environment behind the simulator contract."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from mempi_torch.errors import require
 from mempi_torch.gym.actions import Actions
 from mempi_torch.gym.bins import declared, default_bins, needs_pilot
+from mempi_torch.gym.drive import episode_return
 from mempi_torch.gym.entries import Entries, numbered
 from mempi_torch.gym.pilot import Pilot, fly_pilot
 from mempi_torch.gym.pools import Pool
@@ -50,7 +51,7 @@ class GymSimulator(Simulator):
             "env.parameters must map attribute paths to numbers",
         )
         require(isinstance(time_invariant, bool | None), "env.time_invariant must be true, false or null")
-        self.id = id
+        self.id, self._parameters = id, dict(parameters or {})
         self._pool = pool = Pool(id, kwargs or {}, parameters or {})
         preset = preset_for(id)
         wanted = {"sensors": sensors, "state": state, "actuators": actuators}
@@ -129,6 +130,24 @@ class GymSimulator(Simulator):
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         """A parameter's name is an attribute path in the unwrapped environment."""
         self._pool.set_parameters({path: values.cpu().numpy() for path, values in parameters.items()})
+
+    def drive(
+        self,
+        make_controller: Callable[[], Any],
+        episodes: int,
+        seed: int,
+        horizon: int | None = None,
+        discount: float | None = None,
+    ) -> list[float]:
+        """The returns of an exported policy.py's `Controller` in a freshly made environment."""
+        pool, width = self._pool, len(self._pool.observations.elements)
+        env, controller = pool._make(horizon or self.horizon), make_controller()
+        for path, value in self._parameters.items():
+            pool.attribute(path).set(env.unwrapped, value)
+        sources = [[k if k < width else pool.attributes[k - width] for k in q.columns] for q in self._inputs]
+        discount = self.discount if discount is None else discount
+        seeds = np.random.default_rng(seed).integers(2**31, size=episodes).tolist()
+        return [episode_return(env, controller, sources, self.actuators, s, discount) for s in seeds]
 
     def _read(self, listed: Sequence[Quantity], device: torch.device) -> Tensor:
         columns = np.array([quantity.read(self._numbers) for quantity in listed], dtype=np.float32)
