@@ -7,20 +7,24 @@ import torch
 from mempi_torch.errors import MempiError, require
 
 
-def resolve_device(name: str | torch.device) -> torch.device:
-    """`auto` is CUDA, else MPS, else the CPU. Any other device must exist."""
+def resolve_device(name: str | torch.device, worthwhile: bool = False) -> torch.device:
+    """A named device must exist. `auto` is CUDA if there is one and it is `worthwhile`, else the CPU.
+
+    `auto` never takes MPS, which has no float64 and on which this package has never been run.
+    """
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        name = "cuda" if worthwhile and torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         device = None
     if device is None or device.type not in ("cpu", "cuda", "mps"):
         raise MempiError(f"device must be auto, cpu, cuda, cuda:N or mps, not {name!r}")
     if device.type == "cuda":
         found = torch.cuda.device_count()
         require(
-            (device.index or 0) < found, f"device={name}, but torch finds {found} CUDA GPUs; use device=cpu"
+            0 <= (device.index or 0) < found,
+            f"device={name}, but torch finds {found} CUDA GPUs; use device=cpu",
         )
     if device.type == "mps":
         require(torch.backends.mps.is_available(), "device=mps, but torch finds no Apple GPU; use device=cpu")

@@ -4,14 +4,14 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
 import torch
 from torch import distributed
 
-from mempi_torch.errors import MempiError
+from mempi_torch.errors import MempiError, require
 
 _CPU = torch.device("cpu")
 _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
@@ -28,6 +28,16 @@ class Ranks:
         """Only rank 0 writes."""
         return self.rank == 0
 
+    def on(self, device: torch.device) -> "Ranks":
+        """This rank at work on `device`. Unless one is named, a machine's GPUs are dealt out in turn."""
+        if self.size > 1 and device.type == "cuda":
+            if device.index is None:
+                device = torch.device(
+                    "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+                )
+            torch.cuda.set_device(device)
+        return replace(self, device=device)
+
     def share(self, total: int) -> int:
         """This rank's part of `total` episodes."""
         return (total + self.size - 1 - self.rank) // self.size
@@ -38,11 +48,11 @@ class Ranks:
             return [data]
         stream = io.BytesIO()
         torch.save(data, stream)
-        own = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).to(self.device)
-        sizes = [int(size) for size in self._all_gather(torch.tensor([len(own)], device=self.device))]
+        own = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
+        sizes = [int(size) for size in self._all_gather(torch.tensor([len(own)]))]
         parts = self._all_gather(torch.nn.functional.pad(own, (0, max(sizes) - len(own))))
         return [
-            torch.load(io.BytesIO(part[:size].cpu().numpy().tobytes()), self.device, weights_only=True)
+            torch.load(io.BytesIO(part[:size].numpy().tobytes()), self.device, weights_only=True)
             for part, size in zip(parts, sizes, strict=True)
         ]
 
@@ -59,18 +69,27 @@ class Ranks:
 
 
 @contextmanager
-def joined_ranks(device: torch.device) -> Iterator[Ranks]:
-    """Join the job that `torchrun` describes in the environment: gloo on the CPU, NCCL on CUDA."""
+def joined_ranks() -> Iterator[Ranks]:
+    """Join the job that `torchrun` describes in the environment.
+
+    What ranks exchange is serialised on the host anyway, so gloo serves every device. NCCL would need
+    Linux, and a GPU for each process.
+    """
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Ranks(device=device)
+        yield Ranks()
         return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        torch.cuda.set_device(device)
-    elif device.type != "cpu":
-        raise MempiError(f"torchrun cannot use device={device}; use device=cpu")
-    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    require(
+        distributed.is_available() and distributed.is_gloo_available(),
+        "this build of torch cannot run in several processes, as it lacks gloo; start without torchrun",
+    )
     try:
-        yield Ranks(distributed.get_rank(), distributed.get_world_size(), device)
+        distributed.init_process_group("gloo", timeout=_PATIENCE)
+    except (RuntimeError, ValueError) as error:
+        raise MempiError(
+            f"cannot join the other processes: {' '.join(str(error).split())}; on one machine, give torchrun "
+            "--master-addr 127.0.0.1, or start without it"
+        ) from error
+    try:
+        yield Ranks(distributed.get_rank(), distributed.get_world_size())
     finally:
         distributed.destroy_process_group()

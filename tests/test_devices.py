@@ -15,6 +15,7 @@ from mempi_torch.declarations.binning import Grid
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models import dynamics
 from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.training import last_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole
 from simulators.pendulum import Pendulum
@@ -98,6 +99,7 @@ def pretend(request, monkeypatch):
 
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)
     with Pretend(torch.device(request.param)) as mode:
@@ -161,12 +163,12 @@ def test_training_and_evaluation_stay_on_the_device(pretend, case):
     build, settings = CASES[case]
     result = train(build(), device=pretend.device, **SMALL | settings)
     assert result.policy.table.device == CPU
-    evaluation = evaluate(
-        result.policy, build(), episodes=10, horizon=settings.get("horizon"), device=pretend.device
-    )
-    assert evaluation.mean == pytest.approx(
-        result.summary["return"], abs=1e-4 if not evaluation.episodes else 100
-    )
+    assert (result.summary["device"], result.summary["export_agrees"]) == (pretend.device.type, True)
+    # The pretended device draws the CPU's random numbers, so only rounding separates the two.
+    there, here = (evaluate(result.policy, build(), episodes=10, device=d) for d in (pretend.device, CPU))
+    assert there.mean == pytest.approx(here.mean, abs=1e-4)
+    if not there.episodes:
+        assert there.mean == pytest.approx(result.summary["return"], abs=1e-4)
 
 
 def test_large_dense_models_stay_on_the_device(pretend, monkeypatch):

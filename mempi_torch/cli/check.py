@@ -5,18 +5,19 @@ from argparse import Namespace
 
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
-from mempi_torch.devices import resolve_device
 from mempi_torch.files.episode_log import EpisodeLog
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.check import Finding, check_simulator
-from mempi_torch.training.config import Config, build_source, typed
+from mempi_torch.training.config import Config, typed
+from mempi_torch.training.source import device_for, instantiated, randomized
 
 
 def run(arguments: Namespace) -> None:
     config = typed(Config, composed(arguments.overrides, arguments.config_dir))
-    device = resolve_device(config.device)
-    source = build_source(config, device)
+    source = instantiated(config.env, config.name)
+    device = device_for(config.device, source, config.episodes, config.batch)
+    source = randomized(source, config.randomize, config, device)
     problem = Problem(source, config.horizon, config.discount, config.controller_memory, device)
     interface, rows = problem.interface, 1 if config.stationary else problem.horizon
     interface.require_table_fits(rows)

@@ -10,15 +10,16 @@ from itertools import product
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from mempi_torch.atomic import write_atomically
-from mempi_torch.cli.configuration import composed, overridden_keys
+from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
-from mempi_torch.devices import resolve_device
+from mempi_torch.cli.words import as_typed, overridden_keys
 from mempi_torch.errors import require
 from mempi_torch.files.episode_log import EpisodeLog
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
-from mempi_torch.training.config import Config, build_source, typed
+from mempi_torch.training.config import Config, typed
 from mempi_torch.training.evaluation import Evaluation, evaluate
+from mempi_torch.training.source import device_for, instantiated, randomized
 
 
 def run(arguments: Namespace) -> None:
@@ -27,7 +28,7 @@ def run(arguments: Namespace) -> None:
         {"env", "experiment"} & set(overridden_keys(arguments.overrides)) != set(),
         f"say where to evaluate, such as env={policy.training.get('env', 'pendulum')}",
     )
-    fixed, axes = _axes(arguments.overrides)
+    fixed, axes = _axes([as_typed(setting) for setting in arguments.overrides])
     points = list(product(*axes.values()))
     results = [
         _evaluated(
@@ -79,20 +80,26 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
             if key not in named and key in policy.training:
                 given[key] = policy.training[key]
     config = typed(Config, given)
-    device = resolve_device(config.device)
-    source = build_source(config, device)
+    episodes = config.episodes if "episodes" in named else config.evaluation_episodes
+    source = instantiated(config.env, config.name)
+    device = device_for(config.device, source, episodes, config.batch)
+    source = randomized(source, config.randomize, config, device)
     require(
         not isinstance(source, EpisodeLog),
         "a policy cannot be evaluated on a log; give a simulator or a model",
     )
     assert not isinstance(source, EpisodeLog)
-    episodes = config.episodes if "episodes" in named else config.evaluation_episodes
+    # Runs of the command line know their env by name, and another one keeps its own horizon and discount.
+    own = {
+        key: getattr(source, key, None) if "env" in policy.training else None
+        for key in ("horizon", "discount")
+    }
     return evaluate(
         policy,
         source,
         episodes=episodes,
-        horizon=config.horizon,
-        discount=config.discount,
+        horizon=config.horizon or own["horizon"],
+        discount=own["discount"] if config.discount is None else config.discount,
         seed=config.seed,
         device=device,
         batch=config.batch,

@@ -1,14 +1,16 @@
 """What the terminal shows: errors and warnings in one line each, and a run's closing summary."""
 
 import os
+import shlex
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mempi_torch.errors import MempiError
+from mempi_torch.errors import MempiError, is_out_of_memory
 from mempi_torch.training.interrupts import Interrupted
 
 _CONFIG_LIBRARIES = ("hydra", "omegaconf", "yaml")
@@ -42,13 +44,32 @@ def one_line_errors() -> Iterator[None]:
             message = str(error)
         elif isinstance(error, OSError) and error.strerror:
             message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-        elif type(error).__module__.startswith(_CONFIG_LIBRARIES):
+        elif is_out_of_memory(error):
+            message = "out of memory; lower batch, horizon or the number of bins, or use device=cpu"
+        elif _from_config_library(error):
             from mempi_torch.cli.configuration import explained
 
             message = explained(error)
         else:
             raise
         sys.exit(f"error: {printable(message)}")
+
+
+def _from_config_library(error: Exception) -> bool:
+    """They also raise plain ValueErrors and AssertionErrors at bad input."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    modules = (type(error).__module__, frame.f_globals.get("__name__", ""))
+    return any(module.startswith(_CONFIG_LIBRARIES) for module in modules)
+
+
+def _export_line(summary: dict[str, Any]) -> str:
+    if summary["export_agrees"] is None:
+        return "not checked, as a log cannot be run"
+    if summary["export_return"] is None:
+        return f"DO NOT DEPLOY: policy.py could not be run: {summary['export_error']}"
+    earned = "policy.py earned {export_return:.5g} +- {export_return_ci95:.3g} in {export_episodes} episodes"
+    verdict = "{}, which agrees" if summary["export_agrees"] else "DO NOT DEPLOY: {}, NOT THE RETURN ABOVE"
+    return verdict.format(earned.format(**summary))
 
 
 def closing_lines(summary: dict[str, Any], folder: Path) -> str:
@@ -61,7 +82,7 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
             if summary["return_kind"] == "exact"
             else " (an estimate from the log, not a measurement)"
         )
-    rows = {"return": value}
+    rows = {"return": value, "export": _export_line(summary)}
     if "stochastic_return" in summary:
         rows["unrounded"] = f"{summary['stochastic_return']:.7g} for the stochastic policy behind the table"
     if "upper_bound" in summary:
@@ -74,13 +95,14 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
         )
     steps = f", {summary['simulator_steps']:,} simulator steps" if summary["simulator_steps"] else ""
     rows["training"] = f"{summary['iterations']} iterations, {summary['train_seconds']:.2f} s{steps}"
+    rows["device"] = summary["device"]
     rows["table"] = "{:,} x {:,}".format(*summary["table_shape"])
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-    rows["folder"] = str(folder)
+    rows["folder"], word = str(folder), shlex.quote(folder.as_posix())
     rows["files"] = "policy.json, summary.json, report.html, export/policy.py, export/policy.h"
-    rows["curves"] = f"tensorboard --logdir {folder}"
+    rows["curves"] = f"tensorboard --logdir {word}"
     if summary["stopped_by_minutes"]:
-        rows["out of time"] = f"this is the best policy so far; go on with resume={folder} and more minutes"
+        rows["out of time"] = f"this is the best policy so far; go on with resume={word} and more minutes"
     if summary["stopped_by_signal"]:
-        rows["interrupted"] = f"this is the best policy so far; go on with resume={folder}"
+        rows["interrupted"] = f"this is the best policy so far; go on with resume={word}"
     return "\n".join(f"{name:<12}{printable(text)}" for name, text in rows.items())

@@ -2,35 +2,51 @@
 
 import os
 import sys
-from contextlib import nullcontext, suppress
+from contextlib import chdir, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mempi_torch.cli.configuration import overridden_keys, settings_first, use_own_folder
-from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings
+from mempi_torch.cli.configuration import import_from, name_after_env, suggesting_keys, use_own_folder
+from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings, printable
+from mempi_torch.cli.sweep import ResumedSweep, resumed_sweep
+from mempi_torch.cli.words import config_dir_among, overridden_keys, settings_and_flags
 from mempi_torch.config_folder import CONFIG_FOLDER
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us
     with one_line_errors():
-        sys.argv[1:] = settings_first(sys.argv[1:])
-        hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_job)()
+        settings, flags = settings_and_flags(sys.argv[1:])
+        sweep, own = resumed_sweep(settings), config_dir_among(flags)
+        sys.argv[1:] = (settings if sweep is None else sweep.words) + flags
+        with suggesting_keys(settings, None if own is None else Path(own)):
+            hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(lambda given: _job(given, sweep))()
 
 
-def _job(given: DictConfig) -> float | None:
+def _job(given: DictConfig, sweep: ResumedSweep | None) -> float | None:
     """One run. Its return is what a Hydra sweeper sees."""
     job = HydraConfig.get()
     output = Path(job.runtime.output_dir).resolve()
-    chosen = "hydra.run.dir" in overridden_keys(job.overrides.hydra)
+    typed: Any = OmegaConf.to_container(job.overrides)  # unresolved, so that a bad ${...} fails further in
+    chosen, named = "hydra.run.dir" in overridden_keys(typed["hydra"]), overridden_keys(typed["task"])
+    if sweep is not None:
+        if (result := sweep.result_in(output)) is not None:
+            print(f"{'finished':<12}{printable(output.name)}")
+            return result
+        for key, value in sweep.changes.items():
+            if OmegaConf.select(given, key, default=KeyError) is not KeyError:  # its algos may differ
+                OmegaConf.update(given, key, value)
+        if (output / "config.yaml").exists():
+            given.resume, named = str(output), ["resume", *sweep.changes]
     try:
         # In a sweep, Hydra finishes the other jobs and then names the one that failed.
-        with one_line_errors() if job.mode == RunMode.RUN else nullcontext():
-            return _train(given, output, chosen)
+        with one_line_errors() if job.mode == RunMode.RUN else nullcontext(), chdir(job.runtime.cwd):
+            return _train(given, named, output, chosen)
     finally:
         # Hydra makes the folder before we know whether it will be used. Ranks share a chosen one.
         if not chosen or "RANK" not in os.environ:
@@ -38,9 +54,8 @@ def _job(given: DictConfig) -> float | None:
                 output.rmdir()
 
 
-def _train(given: DictConfig, output: Path, output_chosen: bool) -> float | None:
+def _train(given: DictConfig, named: list[str], output: Path, output_chosen: bool) -> float | None:
     # Imported here, so that --help and a misspelt key need not wait for torch.
-    from mempi_torch.devices import resolve_device
     from mempi_torch.ranks import joined_ranks
     from mempi_torch.training.config import Config, typed
     from mempi_torch.training.resume import resumed_config
@@ -50,10 +65,11 @@ def _train(given: DictConfig, output: Path, output_chosen: bool) -> float | None
     for source in job.runtime.config_sources:
         if source.provider == "command-line":
             use_own_folder(Path(source.path), job.runtime.choices)
-    given.name = given.name or job.runtime.choices["env"]
-    with joined_ranks(resolve_device(str(given.device))) as ranks:
-        if given.resume is not None:
-            stored = resumed_config(given, overridden_keys(job.overrides.task)) if ranks.leads else given
+    import_from(Path.cwd())
+    name_after_env(given, job.runtime.choices)
+    with joined_ranks() as ranks:
+        if given.get("resume") is not None:
+            stored = resumed_config(given, named) if ranks.leads else given
             given = OmegaConf.create(ranks.from_leader(OmegaConf.to_container(stored)))
             if not output_chosen:
                 output = Path(str(given.resume)).expanduser().resolve()

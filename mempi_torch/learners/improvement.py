@@ -39,7 +39,10 @@ class StateInformedOptions:
         )
         for name in ("sweeps", "patience", "max_iterations"):
             require(getattr(self, name) >= 1, f"algo.{name} must be at least 1, not {getattr(self, name)}")
-        require(self.effort is None or self.effort >= 0, f"algo.effort must be at least 0, not {self.effort}")
+        require(
+            self.effort is None or 0 <= self.effort < 1e9,
+            f"algo.effort must be from 0 to 10^9, not {self.effort}",
+        )
 
 
 def improve(

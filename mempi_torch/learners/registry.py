@@ -20,7 +20,9 @@ LEARNERS = {
 
 def learner_class(algo: str, offline: bool = False) -> type[Learner]:
     """offline: the episodes come from a log."""
-    require(algo in LEARNERS, f"algo must be one of {', '.join(LEARNERS)}, not {algo!r}")
+    require(
+        isinstance(algo, str) and algo in LEARNERS, f"algo must be one of {', '.join(LEARNERS)}, not {algo!r}"
+    )
     require(
         not offline or algo == "state_informed", f"a log trains with algo=state_informed, not algo={algo}"
     )

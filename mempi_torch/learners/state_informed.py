@@ -71,7 +71,9 @@ class StateInformed(Learner):
         self.record: float | None = None
         self.stalled = self.idle = 0
         self.endurance: dict[str, Any] | None = None
-        self._long = long_rollouts(problem) if settings.stationary and self.options.keep_best else None
+        # Counts kept by stage have no place for the steps past the horizon.
+        endures = settings.stationary and self.options.keep_best and self.options.pool
+        self._long = long_rollouts(problem) if endures else None
         self._estimates: Estimates | None = None
 
     @property

@@ -1,21 +1,25 @@
-"""Training from Python, with no files."""
+"""Training from Python, leaving no files."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 
 from mempi_torch.counts.estimates import Estimates, StageEstimates
 from mempi_torch.declarations.memory import Memory
-from mempi_torch.devices import resolve_device
 from mempi_torch.errors import MempiError, require
+from mempi_torch.export.formats import export_policy
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem, Source
-from mempi_torch.learners.registry import learner_class
 from mempi_torch.policy.table import Policy
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
+from mempi_torch.training.keys import Keys, options_for
+from mempi_torch.training.last_check import last_check, spare_copy
+from mempi_torch.training.source import device_for, source_record, warn_of_idle_parameters
 from mempi_torch.training.trainer import Trainer
+from mempi_torch.training.values import checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +60,41 @@ def train(
     minutes: float | None = None,
 ) -> Result:
     """Train on a simulator, a model or a log. The arguments are the config keys; `options` holds `algo.*`."""
-    kind = learner_class(algo).Options
-    known = [option.name for option in fields(kind)]
-    for name in options or {}:
-        require(name in known, f"algo={algo} has no option {name!r}; it has: {', '.join(known) or 'none'}")
-    require(evaluation_episodes >= 2, f"evaluation_episodes must be at least 2, not {evaluation_episodes}")
-    settings = Settings(epsilon, episodes, iterations, scoring_episodes, seed, stationary, cells, minutes)
-    problem = Problem(source, horizon, discount, memory, resolve_device(device), batch)
-    trainer = Trainer(problem, algo, settings, kind(**(options or {})), after_horizon)
+    given = {
+        "epsilon": epsilon,
+        "episodes": episodes,
+        "iterations": iterations,
+        "minutes": minutes,
+        "horizon": horizon,
+        "discount": discount,
+        "seed": seed,
+        "device": str(device),
+        "stationary": stationary,
+        "cells": cells,
+        "after_horizon": after_horizon,
+        "scoring_episodes": scoring_episodes,
+        "evaluation_episodes": evaluation_episodes,
+        "batch": batch,
+    }
+    keys = checked(Keys, given | ({"device": f"cuda:{device}"} if type(device) is int else {}))
+    require(
+        isinstance(options, Mapping | None), f"options must be a dict of the algo's keys, not {options!r}"
+    )
+    require(
+        isinstance(memory, Memory | None),
+        f"memory must be a Memory, such as Memory('window', 2), not {memory!r}",
+    )
+    own_options = options_for(algo, options or {})
+    place = device_for(keys.device, source, keys.episodes, keys.batch)
+    problem = Problem(source, keys.horizon, keys.discount, memory, place, keys.batch)
+    trainer = Trainer(problem, algo, keys.settings, own_options, keys.after_horizon)
+    warn_of_idle_parameters(source, place)
+    untouched = spare_copy(source, problem)
+    trainer.start_clock()
     while not trainer.learner.finished:
         trainer.step()
-    estimates = getattr(trainer.learner, "estimates", None)
-    return Result(trainer.policy(), trainer.summary(evaluation_episodes), trainer.history, estimates)
+    policy, summary = trainer.policy(source=source_record(source)), trainer.summary(keys.evaluation_episodes)
+    with TemporaryDirectory() as folder:
+        export = export_policy(policy, "python", folder)
+        summary |= last_check(export, trainer, summary, lambda: untouched)
+    return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.atomic import write_atomically
-from mempi_torch.errors import MempiError, require
+from mempi_torch.errors import MempiError, is_out_of_memory, require
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.storage import interface_to_data, require_known_version
 
@@ -32,6 +32,15 @@ def load_checkpoint(path: Path, device: torch.device) -> dict[str, Any]:
     except PermissionError as error:
         raise MempiError(f"{path}: cannot read: {error.strerror}") from error
     except Exception as error:
+        if is_out_of_memory(error):
+            remedy = "free some" if device.type == "cpu" else "free some, or resume with device=cpu"
+            raise MempiError(f"{path}: out of memory while loading it onto {device}; {remedy}") from error
+        if device.type != "cpu":
+            load_checkpoint(path, torch.device("cpu"))  # raises if the file is to blame
+            raise MempiError(
+                f"{path} is whole, but {device} cannot take it: {' '.join(str(error).split())}; "
+                "resume with device=cpu"
+            ) from error
         raise MempiError(
             f"{path}: damaged, or not a checkpoint; delete it to start this run again"
         ) from error

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.devices import generator_for, resolve_device
+from mempi_torch.devices import generator_for
 from mempi_torch.errors import require
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.dynamics import exact_dynamics
@@ -18,6 +19,8 @@ from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
 from mempi_torch.simulation.score import score_policy
 from mempi_torch.threads import threads_for
+from mempi_torch.training.source import device_for, source_record
+from mempi_torch.training.values import converted
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,21 @@ def evaluate(
     device: str | torch.device = "auto",
     batch: int = DEFAULT_BATCH,
 ) -> Evaluation:
-    """The policy bins the simulator's readings and commands it exactly as its exports would."""
+    """The policy bins the simulator's readings and commands it exactly as its exports would.
+
+    horizon, discount: by default those of training, on the kind of source that it used; else the source's.
+    """
+    require(isinstance(policy, Policy), f"policy must be a Policy, not a {type(policy).__name__}")
+    require(
+        isinstance(source, Simulator | Model),
+        f"a policy is evaluated on a simulator or a model, not on a {type(source).__name__}",
+    )
+    episodes, batch = converted(episodes, int, "episodes"), converted(batch, int, "batch")
     require(episodes >= 2, f"episodes must be at least 2, not {episodes}")
-    problem = Problem(source, horizon, discount, None, resolve_device(device), batch)
+    seed, trained = converted(seed, int, "seed"), _as_trained(policy, source)
+    horizon = converted(trained.get("horizon") if horizon is None else horizon, int | None, "horizon")
+    discount = converted(trained.get("discount") if discount is None else discount, float | None, "discount")
+    problem = Problem(source, horizon, discount, None, device_for(device, source, episodes, batch), batch)
     if problem.model is not None:
         return Evaluation(
             exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
@@ -61,6 +76,14 @@ def evaluate(
     return Evaluation(
         score.mean, score.ci95, score.episodes, None if policy.seen is None else score.unseen_share
     )
+
+
+def _as_trained(policy: Policy, source: Simulator | Model) -> dict[str, Any]:
+    """Training's horizon and discount, unless this source is of another kind or was built with others."""
+    then, now = policy.training.get("source"), source_record(source)
+    if not isinstance(then, dict) or then.get("kind") != now["kind"]:
+        return {}
+    return {key: policy.training.get(key) for key in ("horizon", "discount") if then.get(key) == now[key]}
 
 
 def _exact_unseen_share(policy: Policy, model: Model) -> float | None:

@@ -48,6 +48,8 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
             continue
         if key in CHANGEABLE:
             OmegaConf.update(config, key, value)
+        elif key.startswith("env.") and key not in stored and key not in overridden:
+            continue  # a key that the env has gained since; a different env differs in its _target_
         elif value != stored.get(key):
             raise MempiError(
                 f"resume={given.resume}: that run has {key}={stored.get(key)}, not {value}; "

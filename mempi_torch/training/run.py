@@ -1,6 +1,7 @@
 """One run from a config: the training loop, with checkpoints, curves and exports around it."""
 
 import time
+import warnings
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -8,17 +9,20 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.errors import MempiError, is_out_of_memory, require
+from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
 from mempi_torch.ranks import Ranks
 from mempi_torch.report.page import write_report
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
-from mempi_torch.training.config import Config, build_problem
+from mempi_torch.training.config import Config, build_source
 from mempi_torch.training.film import film_episode
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.interrupts import Interrupted, Interrupts
+from mempi_torch.training.last_check import last_check
 from mempi_torch.training.resume import CHANGEABLE, flattened
+from mempi_torch.training.source import device_for, instantiated, randomized, source_record
 from mempi_torch.training.trainer import Trainer
 
 _SECONDS_PER_IMAGE = 2.0
@@ -28,10 +32,15 @@ class Run:
     """Builds everything that can be refused before a file is written."""
 
     def __init__(self, config: Config, path: Path, ranks: Ranks) -> None:
-        self.config, self.path, self._ranks = config, path, ranks
+        self.config, self.path = config, path
         self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
         began = time.perf_counter()
-        problem = build_problem(config, ranks.device)
+        source = instantiated(config.env, config.name)
+        ranks = self._ranks = ranks.on(device_for(config.device, source, config.episodes, config.batch))
+        source = randomized(source, config.randomize, config, ranks.device)
+        problem = Problem(
+            source, config.horizon, config.discount, config.controller_memory, ranks.device, config.batch
+        )
         self._load_seconds = time.perf_counter() - began
         self.trainer = Trainer(
             problem, config.algo["name"], config.settings, config.options, config.after_horizon, ranks
@@ -41,7 +50,10 @@ class Run:
             or (config.algo["name"] == "state_informed" and not problem.log and ranks.size == 1),
             "save_rollouts=true needs algo=state_informed on a simulator, in a single process",
         )
-        self._fixed: dict[str, Any] = {"config": asdict(config), "problem": fingerprint(problem)}
+        # Each kind of device draws other random numbers, so a resumed run must not choose again.
+        stored = asdict(config) | ({"device": ranks.device.type} if config.device == "auto" else {})
+        self._record = source_record(source)
+        self._fixed: dict[str, Any] = {"config": stored, "problem": fingerprint(problem)}
         self._last_good: dict[str, Any] = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
         self._next_image = 0.0
 
@@ -49,6 +61,7 @@ class Run:
         """Train and write the results. Returns the summary, on rank 0."""
         if not self._ranks.leads:
             self._resume()
+            self.trainer.start_clock()
             while not self.trainer.learner.finished:
                 self.trainer.step()
             return None
@@ -71,15 +84,20 @@ class Run:
             if self._save(folder) is None:
                 raise
             interrupts.forget()
-        except (MempiError, MemoryError) as error:
+        except (MempiError, MemoryError, RuntimeError) as error:
+            if not isinstance(error, MempiError) and not is_out_of_memory(error):
+                raise
             with suppress(MempiError):
                 self._save(folder)
             kept = f"; the last good checkpoint is in {self.path}" * (self.path / CHECKPOINT).exists()
-            raise MempiError(f"{str(error) or 'out of memory'}{kept}") from error
+            cause = error if isinstance(error, MempiError) else f"out of memory on {self._ranks.device}"
+            raise MempiError(f"{cause}{kept}") from error
         policy = self._policy() if stopped_by else self._save(folder)
         assert policy is not None
         with interrupts.allowed():
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
+            export = self.path / "export" / "policy.py"
+            summary |= last_check(export, self.trainer, summary, self._rebuilt)
         summary |= {"load_seconds": self._load_seconds, "stopped_by_signal": stopped_by}
         folder.save_summary(summary)
         folder.board.add_policy(policy, summary["iterations"])
@@ -91,13 +109,20 @@ class Run:
         )
         return summary
 
+    def _rebuilt(self) -> Source:
+        with warnings.catch_warnings(action="ignore"):  # all were shown the first time
+            return build_source(self.config, self._ranks.device)
+
     def _train(self, folder: RunFolder, interrupts: Interrupts) -> None:
         trainer, learner = self.trainer, self.trainer.learner
         if self.config.save_rollouts:
             learner.on_chunk = lambda chunk: self._log(folder, chunk)
         trainer.start_clock()
         with tqdm(
-            desc=self.config.name, total=self.config.iterations, initial=learner.iteration, disable=None
+            desc=f"{self.config.name} on {self._ranks.device}",
+            total=self.config.iterations,
+            initial=learner.iteration,
+            disable=None,
         ) as bar:
             while not learner.finished:
                 with interrupts.allowed():
@@ -139,7 +164,9 @@ class Run:
 
     def _policy(self) -> Policy:
         config = self.config
-        return self.trainer.policy(env=config.name, env_config=config.env, randomize=config.randomize)
+        return self.trainer.policy(
+            env=config.name, env_config=config.env, randomize=config.randomize, source=self._record
+        )
 
     def _resume(self) -> None:
         """Rank 0 reads the checkpoint, so that other machines need no copy."""

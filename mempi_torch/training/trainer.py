@@ -8,16 +8,19 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.devices import generator_for
-from mempi_torch.errors import MempiError, require
+from mempi_torch.errors import MempiError
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import learner_class
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import follow
-from mempi_torch.policy.table import AFTER_HORIZON, Policy
+from mempi_torch.policy.table import Policy
 from mempi_torch.ranks import Ranks
-from mempi_torch.simulation.score import score_table
+from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.rollouts import Rollouts
+from mempi_torch.simulation.score import Score
 from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.threads import threads_for
 
 SUMMARY_VERSION = 1
@@ -35,17 +38,15 @@ class Trainer:
         after_horizon: str = "repeat",
         ranks: Ranks | None = None,
     ) -> None:
-        require(
-            after_horizon in AFTER_HORIZON,
-            f"after_horizon must be one of {', '.join(AFTER_HORIZON)}, not {after_horizon!r}",
-        )
         self.problem, self.algo, self.after_horizon = problem, algo, after_horizon
         learner = learner_class(algo, offline=problem.log is not None)
         self._clock = time.perf_counter()
         self.learner = learner(problem, settings, options, ranks)
+        schedule_period(getattr(self.learner.options, "schedule", "backward"), problem.horizon)
         if learner.samples:
             problem.rollouts.require_fits(settings.episodes)
         self.history: list[Metrics] = []
+        self.final_returns: list[float] = []  # of the episodes behind a sampled `summary`
         self.seconds = time.perf_counter() - self._clock
 
     def start_clock(self) -> None:
@@ -109,9 +110,7 @@ class Trainer:
         if self._exact_dynamics is not None:
             result = {"return": follow(self._exact_dynamics, learner.table)[0], "return_kind": "exact"}
         elif problem.log is None:
-            generator = generator_for(problem.device, learner.settings.seed, "final evaluation")
-            with threads_for(problem.is_large(evaluation_episodes)):
-                score = score_table(problem.rollouts, learner.table, evaluation_episodes, generator)
+            score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result["evaluation_episodes"] = score.episodes
         if problem.model is not None:
@@ -121,6 +120,7 @@ class Trainer:
             "format_version": SUMMARY_VERSION,
             "algo": self.algo,
             **result,
+            "device": str(problem.device),
             "train_seconds": self.seconds,
             "simulator_steps": learner.simulator_steps,
             "iterations": learner.iteration,
@@ -128,6 +128,16 @@ class Trainer:
             "table_shape": list(learner.table.shape),
             **learner.details(),
         }
+
+    def sampled(self, rollouts: Rollouts, episodes: int) -> tuple[Score, list[float]]:
+        """Episodes that chose nothing: the score of the best table, and each one's return."""
+        generator = generator_for(self.problem.device, self.learner.settings.seed, "final evaluation")
+        score, returns = Score(), []
+        with threads_for(self.problem.is_large(episodes)):
+            for chunk in rollouts.chunks(Behaviour(self.learner.table), episodes, generator):
+                score += Score.of(chunk)
+                returns += [] if chunk.returns is None else chunk.returns.tolist()
+        return score, returns
 
     @cached_property
     def _exact_dynamics(self) -> Dynamics | None:

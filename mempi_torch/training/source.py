@@ -1,0 +1,111 @@
+"""What a run trains on: building it from its settings, and choosing its device."""
+
+import inspect
+import warnings
+from contextlib import suppress
+from typing import Any, get_type_hints
+
+import torch
+from torch import Tensor
+
+from mempi_torch.devices import resolve_device
+from mempi_torch.errors import MempiError
+from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.simulation.guard import blaming
+from mempi_torch.simulation.randomized import Randomized
+from mempi_torch.training.keys import Keys
+from mempi_torch.training.values import converted, require_known
+
+_SHIPPED = ("mempi_torch.", "simulators.")
+_HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_partial_", "_recursive_")
+
+
+def instantiated(env: dict[str, Any], name: str) -> Source:
+    """What `env._target_` makes of the other keys."""
+    # Imported here, as the Python API needs no Hydra.
+    from hydra.errors import InstantiationException
+    from hydra.utils import get_object, instantiate
+
+    with blaming(f"env={name}"):
+        try:
+            return instantiate(_fitted(env, get_object(env["_target_"])), _convert_="all")
+        except (InstantiationException, ImportError) as error:
+            cause: BaseException = error
+            while cause.__cause__ is not None and not isinstance(cause, MempiError):
+                cause = cause.__cause__
+            locating = isinstance(error, ImportError) or "Error locating target" in str(error)
+            if locating and isinstance(cause, ImportError | AttributeError):
+                raise MempiError(
+                    f"env={name}: cannot import {env['_target_']}: {cause}; your own code is looked for in "
+                    "the current folder, the --config-dir folder and its parent"
+                ) from error
+            raise cause from None
+
+
+def _fitted(env: dict[str, Any], target: Any) -> dict[str, Any]:
+    """Refuse a key that `target` does not take. Only our own annotations are held against the values."""
+    given = {key: value for key, value in env.items() if key not in _HYDRA_KEYS}
+    parameters = {}
+    with suppress(ValueError):  # compiled code may have no signature
+        parameters = dict(inspect.signature(target).parameters)
+    if parameters and all(one.kind != one.VAR_KEYWORD for one in parameters.values()):
+        require_known(given, list(parameters), "env.")
+    if not env["_target_"].startswith(_SHIPPED):
+        return env
+    hints: dict[str, Any] = {}
+    for builder in [base.__init__ for base in target.__mro__[::-1]] if isinstance(target, type) else [target]:  # type: ignore[misc]
+        with suppress(NameError):
+            hints |= get_type_hints(builder)
+    return env | {
+        key: converted(value, hints.get(key), f"env.{key}") for key, value in given.items() if key in hints
+    }
+
+
+def randomized(source: Source, randomize: dict[str, Any], keys: Keys, device: torch.device) -> Source:
+    wanted = {key: value for key, value in randomize.items() if value}
+    if not wanted:
+        return source
+    source = Randomized(Problem(source, keys.horizon, keys.discount, device=device).simulator, **wanted)
+    warn_of_idle_parameters(source, device)
+    return source
+
+
+def warn_of_idle_parameters(source: Source, device: torch.device) -> None:
+    # The trial runs on the CPU, which a simulator that keeps tensors elsewhere cannot do.
+    for name in source.idle_parameters() if isinstance(source, Randomized) and device.type == "cpu" else ():
+        warnings.warn(
+            f"randomize.parameters.{name} changed nothing in a short trial; if other values are worked out "
+            "from it, override set_parameters",
+            stacklevel=1,
+        )
+
+
+def device_for(name: str | torch.device, source: Source, episodes: int, batch: int) -> torch.device:
+    """`auto` leaves the CPU only for large operations, or for a source whose tensors are on a GPU already.
+
+    Each operation on a GPU costs a launch, which small ones never earn back, and a Gymnasium environment
+    steps on the CPU wherever its readings go.
+    """
+    if name != "auto" or not torch.cuda.is_available():
+        return resolve_device(name)
+    nominal = _nominal(source)
+    held = getattr(nominal, "__dict__", {}).values()
+    there = any(isinstance(value, Tensor) and value.device.type == "cuda" for value in held)
+    return resolve_device(
+        name,
+        there or (not isinstance(nominal, GymSimulator) and Problem(source, batch=batch).is_large(episodes)),
+    )
+
+
+def source_record(source: Source) -> dict[str, Any]:
+    """By which a policy knows its source again: the kind, and the horizon and discount that it came with."""
+    nominal = _nominal(source)
+    own = {key: getattr(nominal, key, None) for key in ("horizon", "discount")}
+    return {"kind": nominal.id if isinstance(nominal, GymSimulator) else type(nominal).__name__} | {
+        key: None if value is None else float(value) for key, value in own.items()
+    }
+
+
+def _nominal(source: Source) -> Source:
+    return _nominal(source.nominal) if isinstance(source, Randomized) else source
