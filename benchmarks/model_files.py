@@ -1,6 +1,6 @@
 """Time the file readers: a large model, files that must be refused, and logs of growing length.
 
-    python benchmarks/model_files.py [MODEL.pomdp]
+    python benchmarks/model_files.py [MODEL.pomdp] [--logs]
 
 Each read runs in a fresh process with its address space capped at 4 GB, which needs Linux. The clock
 starts after the imports. Without a model, a random one of about 3 MB is written.
@@ -16,6 +16,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -109,6 +110,15 @@ def write_log(path: Path, rows: int) -> Path:
     return path
 
 
+def write_robot_log(path: Path, rows: int) -> Path:
+    """Times and readings that nearly all differ, with a pause after every episode."""
+    random, row = np.random.default_rng(0), np.arange(rows)
+    times = 0.02 * row + row // EPISODE_LENGTH + random.uniform(0, 0.002, rows)
+    table = np.column_stack([times, random.normal(size=(rows, 4))])
+    np.savetxt(path, table, "%.6f", ",", header="time,angle,gyro,pwm,reward\ns,rad,rad/s,V,", comments="")
+    return path
+
+
 def report(name: str, reading: Reading, baseline: Reading) -> None:
     print(
         f"{name:20} {reading.seconds:6.3f} s, "
@@ -118,25 +128,37 @@ def report(name: str, reading: Reading, baseline: Reading) -> None:
     )
 
 
+def compare_models(given: Path | None, folder: Path) -> None:
+    model = given or write_random_model(folder / "random.pomdp")
+    print(f"Models, as ratios to loading {model.name} ({model.stat().st_size / 1e6:.1f} MB)")
+    baseline = measure(load_model, model)
+    report(model.name, baseline, baseline)
+    for path in write_faulty_models(model, folder):
+        reading = measure(load_model, path)
+        report(path.name, replace(reading, refusal=reading.refusal or "ACCEPTED"), baseline)
+
+
+def compare_logs(folder: Path) -> None:
+    sizes = (100_000, 300_000, 1_000_000)
+    for kind, write, read in (
+        ("Episode logs", write_log, read_log),
+        ("Robot logs", write_robot_log, partial(read_log, sensors=["angle", "gyro"], actuators=["pwm"])),
+    ):
+        print(f"\n{kind}, as ratios to the shortest")
+        readings = [measure(read, write(folder / "log.csv", rows)) for rows in sizes]
+        for rows, reading in zip(sizes, readings, strict=True):
+            report(f"{rows:,} rows", reading, readings[0])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("model", nargs="?", type=Path)
-    given = parser.parse_args().model
+    parser.add_argument("--logs", action="store_true", help="time only the logs")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        model = given or write_random_model(folder / "random.pomdp")
-        print(f"Models, as ratios to loading {model.name} ({model.stat().st_size / 1e6:.1f} MB)")
-        baseline = measure(load_model, model)
-        report(model.name, baseline, baseline)
-        for path in write_faulty_models(model, folder):
-            reading = measure(load_model, path)
-            report(path.name, replace(reading, refusal=reading.refusal or "ACCEPTED"), baseline)
-
-        print("\nLogs, as ratios to the shortest")
-        sizes = (100_000, 300_000, 1_000_000)
-        readings = [measure(read_log, write_log(folder / "log.csv", rows)) for rows in sizes]
-        for rows, reading in zip(sizes, readings, strict=True):
-            report(f"{rows:,} rows", reading, readings[0])
+        if not arguments.logs:
+            compare_models(arguments.model, Path(name))
+        compare_logs(Path(name))
 
 
 if __name__ == "__main__":

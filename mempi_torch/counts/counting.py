@@ -75,9 +75,11 @@ def count_log(log: EpisodeLog, layout: Layout, interface: Interface, device: tor
     targets = (cells.roll(-1) + 1).masked_fill_(last, ENDED)
     used = torch.ones_like(last) if layout.pool_moves and layout.pool_rewards else stages < layout.horizon
     moved = used & (~last | log.terminated[episode])
+    # One long run shows many situations that the controller may be switched on in.
+    starts = used & (stages % layout.horizon == 0) if log.runs_on else stages == 0
     return Counts.of(
         layout,
-        cells[stages == 0].to(device),
+        cells[starts].to(device),
         (layout.move_key(stages, cells, log.actions)[moved].to(device), targets[moved].to(device)),
         (
             layout.reward_key(stages, log.states, log.actions)[used].to(device),

@@ -1,10 +1,13 @@
 """Numbers as spreadsheets write them, with either decimal mark."""
 
 import re
+from collections.abc import Mapping, Sequence
 
-from mempi_torch.errors import MempiError
+from mempi_torch.errors import MempiError, require
 from mempi_torch.files.log_table import Column
 
+# The words spare users from quoting a comma for both the shell and Hydra.
+_DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _SPACERS = " '\u2019\u00a0\u202f"
 # The typographic minus, and the full-width digits and signs of East Asian keyboards.
 _TO_ASCII = {0x2212: "-"} | {ord(character) + 0xFEE0: character for character in "0123456789+-.,"}
@@ -53,3 +56,16 @@ def column_mark(column: Column, delimiter: str) -> str:
                     "set env.decimal=point or env.decimal=comma"
                 )
     return "."
+
+
+def decimal_marks(
+    columns: Mapping[str, Column], measured: Sequence[str], delimiter: str, decimal: str | None
+) -> dict[str, str]:
+    """Each column's mark. The user's choice holds for all, as does one that rewards or readings show."""
+    require(
+        decimal is None or (isinstance(decimal, str) and decimal in _DECIMAL_MARKS),
+        f"env.decimal must be point or comma, not {decimal!r}",
+    )
+    shown = (evident_mark(columns[name]) for name in ("reward", *measured, "time") if name in columns)
+    mark = _DECIMAL_MARKS[decimal] if decimal else next(filter(None, shown), None)
+    return {name: mark or column_mark(column, delimiter) for name, column in columns.items()}

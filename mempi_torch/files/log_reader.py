@@ -1,7 +1,9 @@
-"""A CSV file of logged episodes as an `EpisodeLog`."""
+"""A CSV file of logged episodes, or a robot's log, as an `EpisodeLog`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from math import prod
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +13,30 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import MempiError, require
 from mempi_torch.files.episode_log import EpisodeLog
-from mempi_torch.files.log_numbers import column_mark, evident_mark
-from mempi_torch.files.log_table import Column, read_columns
-from mempi_torch.files.log_values import Categories, categories, finite_numbers, flags, step_numbers
-from mempi_torch.files.text import quoted
+from mempi_torch.files.log_bins import ROWS_PER_CASE
+from mempi_torch.files.log_entries import GROUPS, Declared, Entry, entries, named_columns
+from mempi_torch.files.log_findings import follows_readings
+from mempi_torch.files.log_header import Header, find_header
+from mempi_torch.files.log_quantities import Quantities
+from mempi_torch.files.log_roles import find_roles
+from mempi_torch.files.other_formats import refuse_other_format
+from mempi_torch.files.robot_log import Rows, read_rows
+from mempi_torch.files.text import open_text
 
-# The words spare users from quoting a comma for both the shell and Hydra.
-_DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
-_MANY_VALUES = 1000
+_NAME_THE_COLUMNS = (
+    "name the columns that the controller reads and commands, as in 'env.sensors=[TITLE,TITLE]' "
+    "'env.actuators=[TITLE]', or a single one with env.columns.{}=TITLE"
+)
+_NO_REWARD = "training needs a reward for each row; add that column, or name it with env.columns.reward=TITLE"
+_NO_STATE = (
+    "the log has no true state, so the readings stand in for it. If they leave out anything that matters, "
+    "such as a speed, the return is not what the robot will earn; name state columns in env.state, or add "
+    "memory=window"
+)
+_FOLLOWS_READINGS = (
+    "little exploration: the commands follow from the readings, so the log hardly shows what others would "
+    "do; record with random commands mixed in"
+)
 
 
 def read_log(
@@ -27,117 +45,169 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     time_invariant: bool = True,
+    *,
+    sensors: Declared = None,
+    state: Declared = None,
+    actuators: Declared = None,
+    max_gap: float | None = None,
+    binning: bool = True,
 ) -> EpisodeLog:
-    """Read one row for each step, in any order, and warn once about values that may be slips.
+    """Read one row for each step, and warn once about values that may be slips. See docs/logs.md.
 
-    columns: the file's own titles for episode, step, state, observation, action, reward and terminated.
-        Without a terminated column, the longest episodes count as cut off and all others as terminated.
+    columns: the file's own titles for episode, step, time, state, observation, action, reward, terminated,
+        truncated and done.
     encoding: for a file in a code page. UTF-8, UTF-16 and UTF-32 need none.
     decimal: `point` or `comma` (or the mark itself), for a file whose numbers do not show which.
     time_invariant: false if the dynamics or rewards depend on the step, so that steps must not be pooled.
+    sensors, state, actuators: several columns in place of observation, state and action: a list of
+        titles or of declarations, or settings by name.
+    max_gap: the longest pause in seconds that is not a gap. Default: one and a half periods.
+    binning: false keeps each number in an episode log a case of its own, and any other reading a fault.
     """
-    require(
-        isinstance(time_invariant, bool), f"env.time_invariant must be true or false, not {time_invariant!r}"
-    )
-    path = Path(path).expanduser()
-    require(
-        decimal is None or decimal in _DECIMAL_MARKS, f"env.decimal must be point or comma, not {decimal!r}"
-    )
-    table, delimiter = read_columns(path, columns or {}, encoding)
-    file_mark = _DECIMAL_MARKS[decimal] if decimal else evident_mark(table["reward"])
-    marks = {name: file_mark or column_mark(column, delimiter) for name, column in table.items()}
+    for key, value in (("time_invariant", time_invariant), ("binning", binning)):
+        require(isinstance(value, bool), f"env.{key} must be true or false, not {value!r}")
+    require(isinstance(path, str | PathLike), f"env.path must name a file, not {path!r}")
+    path, named, notes = Path(path).expanduser(), named_columns(columns), list[str]()
+    declared = {"state": state, "sensors": sensors, "actuators": actuators}
+    groups = {group: entries(group, declared[group], named) for group in GROUPS}
+    try:
+        rows = _read(path, groups, named, encoding, decimal, max_gap, notes)
+    except MempiError:
+        refuse_other_format(path)
+        require(
+            path.suffix.lower() not in (".pomdp", ".mdp", ".npz"),
+            f"{path}: this is a model and not a log; use env=file",
+        )
+        raise
 
-    notes: list[str] = []
-    steps = step_numbers(table["step"], marks["step"])
-    rewards = finite_numbers(table["reward"], marks["reward"])
-    episodes, states, observations, actions = (
-        categories(table[name], marks[name], notes) for name in ("episode", "state", "observation", "action")
-    )
-    lengths = np.bincount(episodes.indices)
-    order = _row_order(episodes.indices, lengths, steps, table["episode"])
-    if "terminated" in table:
-        terminated = _ends(flags(table["terminated"], marks["terminated"]), order, lengths, table["episode"])
+    quantities, count = Quantities(rows, binning, notes), len(rows.episodes.rows)
+    outputs, actions = quantities.actuators(groups["actuators"])
+    choices = prod(len(output.values) for output in outputs)
+    state_cases = count / ROWS_PER_CASE / choices
+    if groups["state"]:
+        variables, states = quantities.sensors(groups["state"], state_cases)
+        inputs, observations = quantities.sensors(groups["sensors"], count / ROWS_PER_CASE, states)
     else:
-        terminated = lengths < lengths.max()
+        inputs, observations = variables, states = quantities.sensors(groups["sensors"], state_cases)
 
-    for name, values in (("observation", observations), ("action", actions)):
-        if values.are_numbers() and values.physical_values() is None:
-            notes.append(f"{path}: float32 cannot hold the {name} values exactly, so they are read as labels")
-    for name, values in (("state", states), ("observation", observations), ("action", actions)):
-        if len(values.values) > max(_MANY_VALUES, len(steps) // 2):
-            notes.append(
-                f"{path}: {name} has {len(values.values):,} different values in {len(steps):,} rows, and "
-                "each is a case of its own; round or bin a continuous quantity first"
-            )
-    commands = actions.physical_values()
+    doubts = [] if groups["state"] else [_NO_STATE]
+    readings, commands = (
+        [rows.numbers[entry.key] for entry in groups[group] if entry.key in rows.numbers]
+        for group in ("sensors", "actuators")
+    )
+    if follows_readings(readings, commands):
+        doubts.append(_FOLLOWS_READINGS)
+    numbered = {"episode", "step"} <= rows.columns.keys()
+    runs_on = not numbered and ("time" in rows.columns or not rows.columns.keys() & {"episode", "step"})
+    runs_on |= "step" not in rows.columns and sensors is not None
+    terminated = _terminated(rows, states * choices + actions, runs_on, quantities.choices, doubts)
     log = EpisodeLog(
-        lengths=torch.from_numpy(lengths),
+        lengths=torch.from_numpy(rows.episodes.lengths),
         terminated=torch.from_numpy(terminated),
-        states=torch.from_numpy(states.indices[order]),
-        observations=torch.from_numpy(observations.indices[order]),
-        actions=torch.from_numpy(actions.indices[order]),
-        rewards=torch.from_numpy(rewards[order]),
-        state_bins=_sensor("state", states),
-        sensor=_sensor("observation", observations),
-        actuator=Actuator("action", commands) if commands else Actuator.discrete("action", actions.labels()),
+        states=torch.from_numpy(states),
+        observations=torch.from_numpy(observations),
+        actions=torch.from_numpy(actions),
+        rewards=torch.from_numpy(rows.numbers["reward"]),
+        state_bins=_as_one("state", variables),
+        sensor=_as_one("observation", inputs),
+        actuator=outputs[0] if len(outputs) == 1 else Actuator.discrete("action", choices),
         time_invariant=time_invariant,
+        state_variables=tuple(variables),
+        sensors=tuple(inputs),
+        actuators=tuple(outputs),
+        time_step=rows.episodes.period and float(f"{rows.episodes.period:.3g}"),
+        runs_on=runs_on,
+        choices=tuple(quantities.choices),
+        doubts=tuple(doubts),
     )
     if notes:
-        warnings.warn(". ".join(notes), stacklevel=2)
+        warnings.warn(". ".join(dict.fromkeys(notes)), stacklevel=2)
     return log
 
 
-def _sensor(name: str, values: Categories) -> Sensor:
-    readings = values.physical_values()
-    return Sensor(name, values=readings) if readings else Sensor.discrete(name, values.labels())
+def _read(
+    path: Path,
+    groups: dict[str, list[Entry]],
+    named: Mapping[str, str],
+    encoding: str | None,
+    decimal: str | None,
+    max_gap: float | None,
+    notes: list[str],
+) -> Rows:
+    """The rows. The state's group is emptied if the log has none."""
+    optional_state = groups["state"][0].standard and "state" not in named
+    needed = {}
+    for entry in (*groups["sensors"], *groups["actuators"], *([] if optional_state else groups["state"])):
+        if entry.change_of is None:
+            advice = _NAME_THE_COLUMNS.format(entry.name) if entry.standard else f"check env.{entry.group}"
+            needed[entry.title] = advice
+    needed |= {title: f"check env.columns.{role}" for role, title in named.items()}
+    needed.setdefault(named.get("reward", "reward"), _NO_REWARD)
+    with open_text(path, encoding) as stream:
+        header = find_header(stream, needed, path)
+        read = [entry for group in groups.values() for entry in group if entry.change_of is None]
+        indices = _indices(header, {entry.key: entry.title for entry in read})
+        indices |= _indices(header, {"reward": named.get("reward", "reward")})
+        roles = find_roles(header, named, indices.values())
+        standard = all(entry.standard for entry in read)
+        # On a robot, a column called state is as likely the mode of its program.
+        if optional_state and not ("state" in indices and (groups["sensors"][0].standard or "step" in roles)):
+            indices.pop("state", None)
+            groups["state"] = []
+        of_episodes = "state" in indices and ("step" in roles or "time" not in roles)
+        if of_episodes and standard and {"episode", "step"} <= roles.keys() and "time" not in named:
+            roles.pop("time", None)
+        either = [
+            entry.key
+            for entry in read
+            if entry.key in indices and not (entry.standard and of_episodes) and not _is_discrete(entry)
+        ]
+        return read_rows(stream, header, indices | roles, ["reward"], either, named, decimal, max_gap, notes)
 
 
-def _row_order(episodes: np.ndarray, lengths: np.ndarray, steps: np.ndarray, column: Column) -> np.ndarray:
-    """The rows by episode and then by step. A row's place follows from its step, so nothing is sorted."""
-    first_step = min(int(steps.min()), 1)
-    starts = np.cumsum(lengths) - lengths
-    offsets = steps - first_step
-    order = np.full(len(steps), -1)
-    fitting = np.flatnonzero(offsets < lengths[episodes])
-    order[starts[episodes[fitting]] + offsets[fitting]] = fitting
-    if (unfilled := np.flatnonzero(order < 0)).size:
-        rows = np.flatnonzero(episodes == np.searchsorted(starts, unfilled[0], side="right") - 1)
-        raise _step_error(rows[np.argsort(steps[rows], kind="stable")], steps, first_step, column)
-    return order
+def _indices(header: Header, titles: Mapping[str, str]) -> dict[str, int]:
+    return {key: index for key, title in titles.items() if (index := header.find(title)) is not None}
 
 
-def _step_error(rows: np.ndarray, steps: np.ndarray, first_step: int, column: Column) -> MempiError:
-    """The first gap or duplicate among one episode's `rows`, which are in order of step."""
-    k = int((steps[rows] != first_step + np.arange(len(rows))).argmax())
-    step, expected, where = steps[rows[k]], first_step + k, _episode_at(rows[k], column)
-    if step < expected:
-        return MempiError(
-            f"{where} has step {step} twice, here and on line {column.lines[rows[k - 1]]}; "
-            "delete one row, or give each episode its own id"
-        )
-    if k == 0:
-        return MempiError(
-            f"{where} starts at step {step}, so step {expected} is missing; "
-            "every episode must start at 0, or every episode at 1"
-        )
-    return MempiError(
-        f"{where} jumps from step {expected - 1} to {step}, so step {expected} is missing; "
-        "fill the gap, or delete the episode"
+def _is_discrete(entry: Entry) -> bool:
+    discrete = entry.settings.get("discrete", False)
+    require(type(discrete) is bool, f"env.{entry.key}: discrete must be true or false, not {discrete!r}")
+    require(
+        not discrete or entry.settings.keys() <= {"discrete", "column", "unit"},
+        f"env.{entry.key}: a discrete column takes no bins, range, edges or wrap",
     )
+    return discrete
 
 
-def _ends(flagged: np.ndarray, order: np.ndarray, lengths: np.ndarray, column: Column) -> np.ndarray:
-    """[E] bool, from a flag that only an episode's last row may carry."""
-    last_rows = order[np.cumsum(lengths) - 1]
-    early = flagged.copy()
-    early[last_rows] = False
-    if early.any():
-        raise MempiError(
-            f"{_episode_at(int(early.argmax()), column)} is terminated here, but has later steps; "
-            "delete those, or clear the flag"
+def _as_one(name: str, parts: Sequence[Sensor]) -> Sensor:
+    return parts[0] if len(parts) == 1 else Sensor.discrete(name, prod(part.bins for part in parts))
+
+
+def _terminated(
+    rows: Rows, pairs: np.ndarray, runs_on: bool, choices: list[str], doubts: list[str]
+) -> np.ndarray:
+    """[E] bool. pairs: [N], each row's state and action as one number."""
+    episodes = rows.episodes
+    lengths, ended = episodes.lengths, episodes.ended
+    longest = lengths == lengths.max()
+    if ended is None:
+        if not rows.columns.keys() & {"episode", "step", "time"}:
+            doubts.append(
+                "no column shows where the robot was reset or rows were lost, so each row is taken to follow "
+                "from the one above; add time or episode, or name yours with env.columns.time=TITLE"
+            )
+        choices.append(
+            "no column says how episodes ended, so "
+            + ("all count as cut off" if runs_on else "the longest count as cut off and the others as ended")
         )
-    return flagged[last_rows]
-
-
-def _episode_at(row: int, column: Column) -> str:
-    return f"{column.path}:{column.lines[row]}: episode {quoted(column.texts[column.codes[row]])}"
+        return ~longest & ~episodes.broken & (not runs_on)
+    if episodes.flagged_by_done and longest.sum() > 1 and ended[longest].all():
+        lasts = np.cumsum(lengths) - 1
+        # A true end comes of the state and action. A time limit also stops those that elsewhere go on.
+        if np.isin(pairs[lasts[longest]], np.delete(pairs, lasts)).mean() > 0.5:
+            choices.append(
+                f"done after {lengths.max():,} steps looks like a time limit, so those episodes count as cut "
+                f"off; if they ended, set env.columns.terminated={rows.columns['done'].title}"
+            )
+            return ended & ~longest
+    return ended

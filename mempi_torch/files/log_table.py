@@ -1,13 +1,12 @@
-"""The columns of a CSV log, as text: finding the header and the delimiter, and reading the rows."""
+"""The rows below a log's header, as columns of text."""
 
 import csv
 import re
-import unicodedata
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import chain, count
+from dataclasses import dataclass, field, replace
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -15,186 +14,194 @@ import numpy as np
 
 from mempi_torch.capacity import require_memory
 from mempi_torch.errors import MempiError, require
-from mempi_torch.files.text import UNDECODED, open_text, quoted
+from mempi_torch.files.log_header import COLUMNS as COLUMNS
+from mempi_torch.files.log_header import ENCODING_ADVICE, Header, loose, split_unit, tidy
+from mempi_torch.files.text import UNDECODED, quoted
 
-REQUIRED_COLUMNS = ("episode", "step", "state", "observation", "action", "reward")
-COLUMNS = (*REQUIRED_COLUMNS, "terminated")
-
-_DELIMITERS = ",;\t| "
-_HEADER_LINES = 100
-_LONGEST_HEADER = 2**17
 _BLOCK_ROWS = 512  # few enough that the garbage collector never has many rows to walk through
-_REMEMBERED_REWARDS = 4096  # rewards may all differ, and a dictionary slows down once it outgrows the cache
-_BYTES_PER_ROW = 160  # what sorting and converting a row takes, once it has been read
-_INVISIBLE = "\ufeff\u200b\x1a"
+_REMEMBERED = 2**13  # readings may all differ, and a dictionary slows down once it outgrows the cache
+_BYTES_PER_CELL = 24  # what sorting and converting takes, once the rows have been read
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_ENCODING_ADVICE = "set env.encoding (cp1252 for Western European Windows), or save the file as UTF-8"
+_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,:eE]*")
+_NOT_A_UNIT = re.compile(r"[-+]?(nan|inf|infinity|ovf)|#n/a", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds texts[codes[i]] and is on line lines[i]. Rows that repeat a text share its code."""
+    """Row i holds texts[codes[i]] and is on line lines[i]. Rows that repeat a text mostly share its code."""
 
     path: Path
     name: str
     texts: list[str]
     codes: np.ndarray
     lines: np.ndarray
+    title: str = ""
+    unit: str = ""
 
     def about(self, code: int) -> str:
         """The place, column and value where a text first appears."""
         line = self.lines[(self.codes == code).argmax()]
         return f"{self.path}:{line}: {self.name} {quoted(self.texts[code])}"
 
+    def require_text(self) -> None:
+        joined = "".join(self.texts)
+        for pattern, fault in (
+            (UNDECODED, f"is not text in the file's assumed encoding; {ENCODING_ADVICE}"),
+            (_CONTROL, "holds a control character; remove it, or check env.encoding"),
+        ):
+            if pattern.search(joined):
+                code = next(k for k, text in enumerate(self.texts) if pattern.search(text))
+                raise MempiError(f"{self.about(code)} {fault}")
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    delimiter: str
-    cells: list[str]
-    indices: dict[str, int]
-
-
-def read_columns(
-    path: Path, renamed: Mapping[str, str], encoding: str | None
-) -> tuple[dict[str, Column], str]:
-    """The columns by their standard names, and the delimiter."""
-    for name in renamed:
-        require(name in COLUMNS, f"env.columns.{name} is not a column; choose from {', '.join(COLUMNS)}")
-    titles = {name: name if renamed.get(name) is None else str(renamed[name]) for name in COLUMNS}
-    with open_text(path, encoding) as stream:
-        header = _find_header(stream, titles, path)
-        lines = array("q")
-        spellings: dict[str, dict[str, int]] = {
-            name: defaultdict(count().__next__) for name in header.indices
-        }
-        earlier: dict[str, list[str]] = {name: [] for name in header.indices}
-        codes = {name: array("i") for name in header.indices}
-        for block, rows in enumerate(_blocks(stream, header, lines, path), 1):
-            cells = list(zip(*rows, strict=True))
-            for name, index in header.indices.items():
-                codes[name].extend(map(spellings[name].__getitem__, cells[index]))
-            if len(spellings["reward"]) > _REMEMBERED_REWARDS:
-                earlier["reward"].extend(spellings["reward"])
-                spellings["reward"].clear()
-            if block % 256 == 0:
-                require_memory(_BYTES_PER_ROW * len(lines), f"{path}: the log", "use fewer episodes")
-    require(len(lines) > 0, f"{path}:{header.line}: there are no rows below the header; log an episode first")
-    columns = {}
-    for name in header.indices:
-        texts = [_tidy(text) for text in chain(earlier.pop(name), spellings.pop(name))]
-        columns[name] = Column(path, name, texts, np.asarray(codes[name]), np.asarray(lines))
-        _require_text(columns[name])
-    return columns, header.delimiter
+    def require_filled(self) -> None:
+        self.require_text()
+        if "" in self.texts:
+            raise MempiError(
+                f"{self.about(self.texts.index(''))} is empty; fill it in, or delete the episode"
+            )
 
 
-def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip().strip(_INVISIBLE).strip())
+@dataclass
+class Table:
+    """
+    interruptions: the rows that come just after a repeated header or a damaged line.
+    damaged, first_damage: how many lines had the wrong number of cells, and the refusal for the first.
+    """
+
+    columns: dict[str, Column] = field(default_factory=dict)
+    lines: "array[int]" = field(default_factory=lambda: array("q"))
+    interruptions: list[int] = field(default_factory=list)
+    damaged: int = 0
+    first_damage: str = ""
 
 
-def _require_text(column: Column) -> None:
-    joined = "".join(column.texts)
-    for pattern, fault in (
-        (UNDECODED, f"is not text in the file's assumed encoding; {_ENCODING_ADVICE}"),
-        (_CONTROL, "holds a control character; remove it, or check env.encoding"),
-    ):
-        if pattern.search(joined):
-            code = next(k for k, text in enumerate(column.texts) if pattern.search(text))
-            raise MempiError(f"{column.about(code)} {fault}")
-    if column.name != "terminated" and "" in column.texts:
-        raise MempiError(
-            f"{column.about(column.texts.index(''))} is empty; fill it in, or delete the episode"
-        )
-
-
-def _loose(title: str) -> str:
-    """A title without regard to letter case, word separators, or the # of a header written as a comment."""
-    return re.sub(r"[\s_-]+", "", _tidy(title).lstrip("#")).casefold()
-
-
-def _find_header(stream: TextIO, titles: dict[str, str], path: Path) -> _Header:
-    """The first line that has every required title, under one of the delimiters."""
-    needed = {name: _loose(title) for name, title in titles.items() if name != "terminated" or title != name}
-    closest: tuple[int, list[str], list[str]] | None = None
-    for line in range(1, _HEADER_LINES + 1):
-        text = stream.readline(_LONGEST_HEADER)
-        for delimiter in _DELIMITERS if text.strip() else "":
-            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-            present = set(map(_loose, cells))
-            missing = [name for name, title in needed.items() if title not in present]
-            if not missing:
-                while not cells[-1].strip():
-                    cells.pop()
-                return _Header(line, delimiter, cells, _indices(cells, titles, f"{path}:{line}"))
-            if closest is None or len(missing) < len(closest[2]):
-                closest = (line, cells, missing)
-    if closest is None:
-        raise MempiError(
-            f"{path}: the file is empty; it needs the header {','.join(REQUIRED_COLUMNS)} and rows"
-        )
-    line, cells, missing = closest
-    advice = f"name the file's own with env.columns.{missing[0]}=TITLE"
-    found = ", ".join(map(quoted, cells[:12]))
-    raise MempiError(
-        f"{path}:{line}: there is no column {quoted(titles[missing[0]])} among {found}; "
-        + (f"{advice}, or {_ENCODING_ADVICE}" if UNDECODED.search("".join(cells)) else advice)
+def read_table(stream: TextIO, header: Header, indices: Mapping[str, int], tolerant: bool) -> Table:
+    """The columns at `indices`, by name. tolerant: count a damaged line and go on, in place of refusing."""
+    table, path, used = Table(), header.path, sorted(set(indices.values()))
+    rows = _numbered_rows(stream, header)
+    top = list(islice((item for item in rows if "".join(item[1]).strip()), 3))
+    units = top.pop(0)[1] if _starts_with_units([row for _, row in top], used) else []
+    spellings: dict[int, dict[str, int]] = {index: defaultdict(count().__next__) for index in used}
+    earlier: dict[int, list[str]] = {index: [] for index in used}
+    codes = {index: array("i") for index in used}
+    # Episodes and states come back all through a file, and each spelling kept is converted on its own.
+    forgetful = set(used) - {indices.get(name) for name in ("episode", "state", "observation")}
+    key = indices.get("step", used[0])
+    for block, data in enumerate(_blocks(chain(top, rows), header, units, key, table, tolerant), 1):
+        cells = list(zip(*data, strict=True))
+        for index in used:
+            codes[index].extend(map(spellings[index].__getitem__, cells[index]))
+            if index in forgetful and len(spellings[index]) > _REMEMBERED:
+                earlier[index].extend(map(tidy, spellings[index]))
+                spellings[index].clear()
+        if block % 256 == 0:
+            size = _BYTES_PER_CELL * len(used) * len(table.lines)
+            require_memory(size, f"{path}: the log", "use fewer episodes")
+    require(
+        len(table.lines) > 0,
+        table.first_damage
+        or f"{path}:{header.line}: there are no rows below the header; log an episode first",
     )
+    read = {}
+    for index in used:
+        title = tidy(header.cells[index])
+        unit = tidy(units[index]).strip("()[]") if index < len(units) else ""
+        unit = UNDECODED.sub("?", unit if unit.strip("-1") else split_unit(title)[1])
+        earlier[index].extend(map(tidy, spellings.pop(index)))
+        read[index] = Column(
+            path, title, earlier[index], np.asarray(codes[index]), np.asarray(table.lines), title, unit
+        )
+    table.columns = {name: replace(read[index], name=name) for name, index in indices.items()}
+    return table
 
 
-def _indices(cells: list[str], titles: dict[str, str], where: str) -> dict[str, int]:
-    indices = {}
-    for name, title in titles.items():
-        exact = [k for k, cell in enumerate(cells) if _tidy(cell) == title]
-        found = exact or [k for k, cell in enumerate(cells) if _loose(cell) == _loose(title)]
-        require(len(found) <= 1, f"{where}: {len(found)} columns are called {quoted(title)}; keep one")
-        if found:
-            indices[name] = found[0]
-    return indices
-
-
-def _blocks(stream: TextIO, header: _Header, lines: "array[int]", path: Path) -> Iterator[list[list[str]]]:
-    """The data rows, each as wide as the header. Their line numbers are appended to `lines`."""
+def _numbered_rows(stream: TextIO, header: Header) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(stream, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    width, step = len(header.cells), header.indices["step"]
-    step_title = header.cells[step]
-    rows: list[list[str]] = []
-    read = 0
+    line = header.line + 1
     try:
         for row in reader:
-            line, read = header.line + read + 1, reader.line_num
-            if len(row) != width or not row[step].strip() or row[step] == step_title:
-                if _holds_no_data(row, header):
-                    continue
-                row = _fitted(row, header, f"{path}:{line}")
-            rows.append(row)
-            lines.append(line)
-            if len(rows) == _BLOCK_ROWS:
-                yield rows
-                rows = []
+            yield line, row
+            line = header.line + reader.line_num + 1
     except csv.Error as error:
         raise MempiError(
-            f"{path}:{header.line + read + 1}: this is not valid CSV ({error}); check its quotation marks"
+            f"{header.path}:{line}: this is not valid CSV ({error}); check its quotation marks"
         ) from error
-    if rows:
-        yield rows
 
 
-def _holds_no_data(row: list[str], header: _Header) -> bool:
-    """A blank row, or the header again where two logs were joined."""
-    cells = [_tidy(cell) for cell in row]
-    return not any(cells) or cells[: len(header.cells)] == [_tidy(cell) for cell in header.cells]
+def _starts_with_units(rows: list[list[str]], used: list[int]) -> bool:
+    """Whether the first row has words where the next have numbers. A 1 is the unit of a pure number."""
+    if len(rows) < 2:
+        return False
+    numeric = [k for k in used if any(k < len(row) and _NUMERAL.fullmatch(tidy(row[k])) for row in rows[1:])]
+    cells = [tidy(rows[0][k]) if k < len(rows[0]) else "" for k in numeric]
+    numbers = [cell for cell in cells if _NUMERAL.fullmatch(cell)]
+    return (
+        set(numbers) <= {"1"}
+        and len(cells) >= max(1, 2 * len(numbers))
+        and not any(map(_NOT_A_UNIT.fullmatch, cells))
+        and (len(rows[0]) > 1 or len(rows[1]) == 1)
+    )
 
 
-def _fitted(row: list[str], header: _Header, where: str) -> list[str]:
+def _blocks(
+    rows: Iterator[tuple[int, list[str]]],
+    header: Header,
+    units: list[str],
+    key: int,
+    table: Table,
+    tolerant: bool,
+) -> Iterator[list[list[str]]]:
+    """The data rows, each as wide as the header. One cell, at `key`, shows which need a closer look."""
+    width, titles, units = len(header.cells), _trimmed(header.cells), _trimmed(units)
+    suspect = {"", *titles, *units[key : key + 1], f"\ufeff{titles[0]}"}
+    block: list[list[str]] = []
+    for line, row in rows:
+        if len(row) != width or row[key].strip() in suspect:
+            cells, where = _trimmed(row), f"{header.path}:{line}"
+            if not cells or cells == units:
+                continue
+            if cells[:width] == titles:
+                table.interruptions.append(len(table.lines))
+                continue
+            require(
+                sorted(map(loose, cells)) != sorted(map(loose, titles)),
+                f"{where}: the header comes again, in another order or spelling; make the two parts alike",
+            )
+            if len(row) < width and cells[0].startswith(("#", "```")):
+                continue
+            if damage := _damage(len(row), len(cells), header):
+                require(tolerant, f"{where}: {damage}")
+                table.first_damage = table.first_damage or f"{where}: {damage}"
+                table.damaged += 1
+                table.interruptions.append(len(table.lines))
+                continue
+            row = row[:width]
+        block.append(row)
+        table.lines.append(line)
+        if len(block) == _BLOCK_ROWS:
+            yield block
+            block = []
+    if block:
+        yield block
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    cells = [tidy(cell) for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _damage(cells: int, filled: int, header: Header) -> str:
     width = len(header.cells)
-    require(
-        len(row) >= width,
-        f"{where}: this row has {len(row)} of the header's {width} cells; it is cut short or is not data, "
-        "so complete it or delete it",
-    )
-    require(
-        not "".join(row[width:]).strip(),
-        f"{where}: this row has {len(row)} cells, but the header has {width}; "
-        f"put quotation marks round any value that contains {header.delimiter!r}",
-    )
-    return row[:width]
+    if cells < width:
+        return (
+            f"this row has {cells} of the header's {width} cells; it is cut short or is not data, "
+            "so complete it or delete it"
+        )
+    if filled > width:
+        return (
+            f"this row has {cells} cells, but the header has {width}; "
+            f"put quotation marks round any value that contains {header.delimiter!r}"
+        )
+    return ""

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -14,6 +15,8 @@ from mempi_torch.files.log_table import Column
 from mempi_torch.files.text import quoted
 
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|#n/a|#[a-z/0]+[!?]|#+|[-?]", re.IGNORECASE)
+_ONLY_NUMERALS = re.compile(r"[-+.0-9eE]*")
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(("false", "f", "no", "n", ""), False)
 
 
@@ -54,6 +57,7 @@ def _shortest(number: Decimal) -> str:
 
 def categories(column: Column, mark: str, notes: list[str]) -> Categories:
     """Numbers if every value is one, so that 1 and 1.0 are the same; otherwise labels."""
+    column.require_filled()
     numbers = [plain_number(text, mark) for text in column.texts]
     keys: list = column.texts
     if None in numbers:
@@ -91,9 +95,37 @@ def _likeness(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
 
 
+def _parsed(texts: list[str], mark: str) -> np.ndarray:
+    """NaN for a text that is not a number."""
+    if mark == "." and _ONLY_NUMERALS.fullmatch("".join(texts)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts), float, len(texts))
+    return np.array([float(plain_number(text, mark) or _negative(text, mark)) for text in texts])
+
+
+def _negative(text: str, mark: str) -> str:
+    """The accountant's (1.25) and 1.25-, or else `nan`."""
+    found = _NEGATIVE.fullmatch(text)
+    return (found and plain_number(f"-{found[1] or found[2]}", mark)) or "nan"
+
+
+def numbers_or_nan(column: Column, mark: str) -> np.ndarray:
+    """[N] float64, with NaN where a cell is not a finite number."""
+    numbers = _parsed(column.texts, mark)
+    return np.where(np.isfinite(numbers), numbers, np.nan)[column.codes]
+
+
+def holds_labels(column: Column, numbers: np.ndarray) -> bool:
+    """Whether words outnumber the `numbers` among the cells that are not missing."""
+    failed = column.codes[np.isnan(numbers)]
+    words = [k for k in np.unique(failed) if column.texts[k] and not _MISSING.fullmatch(column.texts[k])]
+    return int(np.isin(failed, words).sum()) > len(numbers) - len(failed)
+
+
 def finite_numbers(column: Column, mark: str) -> np.ndarray:
     """[N] float64."""
-    numbers = np.array([float(plain_number(text, mark) or "nan") for text in column.texts])
+    column.require_filled()
+    numbers = _parsed(column.texts, mark)
     if not (finite := np.isfinite(numbers)).all():
         code = int(finite.argmin())
         if plain_number(column.texts[code], "," if mark == "." else ".") and np.isnan(numbers[code]):

@@ -3,16 +3,18 @@
 import warnings
 from dataclasses import replace
 from numbers import Integral, Real
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import require
+from mempi_torch.errors import MempiError, require
 from mempi_torch.files import limits
 from mempi_torch.files.npz_reader import read_npz
 from mempi_torch.files.npz_writer import write_npz
+from mempi_torch.files.other_formats import refuse_other_format
 from mempi_torch.files.pomdp_reader import read_pomdp
 from mempi_torch.files.pomdp_writer import write_pomdp
 from mempi_torch.files.probabilities import RowSums, require_numbers
@@ -29,7 +31,10 @@ def load_model(path: str | Path, horizon: int | None = None, discount: float | N
     horizon: by default the length of the stage axis, else the horizon that `save_model` stored, else 20.
     discount: by default the file's, else 1.
     """
+    require(isinstance(path, str | PathLike), f"env.path must name a file, not {path!r}")
     path = Path(path).expanduser()
+    if path.suffix.lower() not in _READERS:
+        refuse_other_format(path)
     require(
         path.suffix.lower() in _READERS,
         f"{path}: a model file must end in .pomdp, .mdp or .npz; for logged episodes use env=log",
@@ -38,7 +43,11 @@ def load_model(path: str | Path, horizon: int | None = None, discount: float | N
         horizon is None or isinstance(horizon, Integral), f"horizon must be a whole number, not {horizon!r}"
     )
     require(discount is None or isinstance(discount, Real), f"discount must be a number, not {discount!r}")
-    model, notes = _READERS[path.suffix.lower()](path, DEFAULT_HORIZON)
+    try:
+        model, notes = _READERS[path.suffix.lower()](path, DEFAULT_HORIZON)
+    except MempiError:
+        refuse_other_format(path)
+        raise
     if horizon is not None:
         staged = model.transitions.ndim == 4 or model.rewards.ndim == 3 or model.staged_observations
         require(

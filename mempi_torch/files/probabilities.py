@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mempi_torch.errors import MempiError
+from mempi_torch.models.rows import TOLERANCE as TOLERANCE
+from mempi_torch.models.rows import WORTH_A_WARNING, sum_text
 
-TOLERANCE = 0.01
-_WORTH_A_WARNING = 1e-5
 _ROUNDING = 1e-12  # rows this close stay as they are, so that a saved model comes back bit for bit
 
 RowName = Callable[[int], str]
@@ -18,7 +18,7 @@ class RowSums:
 
     def __init__(self) -> None:
         self._count = 0
-        self._worst = _WORTH_A_WARNING
+        self._worst = WORTH_A_WARNING
         self._name_worst: Callable[[], str] = str
 
     def divisors(self, sums: np.ndarray, name: RowName, first_row: int = 0) -> np.ndarray:
@@ -26,14 +26,14 @@ class RowSums:
         errors = np.abs(sums - 1)
         if (refused := np.flatnonzero(errors > TOLERANCE + _ROUNDING)).size:
             raise MempiError(
-                f"{name(first_row + int(refused[0]))} sums to {_sum_text(sums[refused[0]])}, "
+                f"{name(first_row + int(refused[0]))} sums to {sum_text(sums[refused[0]])}, "
                 f"but a row must sum to 1 (within {TOLERANCE})"
             )
-        self._count += int(np.count_nonzero(errors > _WORTH_A_WARNING + _ROUNDING))
+        self._count += int(np.count_nonzero(errors > WORTH_A_WARNING + _ROUNDING))
         if errors[row := int(errors.argmax())] > self._worst:
             self._worst, total = errors[row], sums[row]
             # Finding a row's line means another pass over the file, so only the final worst row is named.
-            self._name_worst = lambda: f"{name(first_row + row)} sums to {_sum_text(total)}"
+            self._name_worst = lambda: f"{name(first_row + row)} sums to {sum_text(total)}"
         return np.where(errors > _ROUNDING, sums, 1.0)
 
     def normalise(self, rows: np.ndarray, name: RowName, first_row: int = 0) -> None:
@@ -47,10 +47,6 @@ class RowSums:
             return []
         others = f", the worst of {self._count:,} such rows" if self._count > 1 else ""
         return [f"{self._name_worst()}{others}; renormalised to 1"]
-
-
-def _sum_text(total: float) -> str:
-    return f"{total:.2f}" if total < 1e6 and abs(total - round(total, 2)) < 1e-9 else f"{total:.7g}"
 
 
 def require_numbers(values: np.ndarray, name: str, probabilities: bool) -> None:

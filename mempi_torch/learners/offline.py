@@ -1,5 +1,6 @@
 """Algorithm 2 on logged episodes: all the data at once, and no way to score."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -10,12 +11,17 @@ from mempi_torch.counts.counts import Layout
 from mempi_torch.counts.estimates import Estimates
 from mempi_torch.counts.neighbours import safe_entry
 from mempi_torch.errors import require
+from mempi_torch.files.log_findings import log_findings
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
 from mempi_torch.ranks import Ranks
 
 SEARCH_EFFORT = 0.5
+_STAGED = (
+    "the table plans for {:,} steps from a reset, and stops looking ahead towards their end; for a robot "
+    "that keeps running, set stationary=true"
+)
 
 
 class Offline(Learner):
@@ -40,6 +46,10 @@ class Offline(Learner):
         counts = count_log(log, layout, interface, problem.device)
         self.estimates = Estimates(counts, interface, problem.discount, unvisited=self.options.unvisited)
         self.table, self.value = self.table + safe_entry(interface), 0.0
+        self._lacks = [finding.message for finding in log_findings(log) if finding.verdict != "ok"]
+        advice = [_STAGED.format(problem.horizon)] if log.runs_on and not settings.stationary else []
+        for message in (*self._lacks, *advice):
+            warnings.warn(message, stacklevel=1)
 
     def iterate(self) -> Metrics:
         effort = SEARCH_EFFORT if self.options.effort is None else self.options.effort
@@ -73,8 +83,7 @@ class Offline(Learner):
         return {
             "state_actions": pairs - len(tried),
             "of": pairs,
-            "examples": [
-                [log.state_bins.describe_bin(s), log.actuator.describe_value(a)] for s, a in examples
-            ],
+            "examples": [[log.describe_state(s), log.describe_action(a)] for s, a in examples],
             "share_of_policy_steps": self.estimates.share_in_gaps(self.table),
+            "lacks": self._lacks,
         }

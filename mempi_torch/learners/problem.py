@@ -41,6 +41,7 @@ class Problem:
         if isinstance(source, ModelSimulator):
             source = source.model
         if isinstance(source, Model):
+            source.require_whole()
             self.interface, own = source.interface(memory), (source.horizon, source.discount)
         elif isinstance(source, EpisodeLog):
             self.log = source

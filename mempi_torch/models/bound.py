@@ -35,6 +35,7 @@ def upper_bound(model: Model) -> float:
 
     Qₜ(s, a) = rₜ(s, a) + discount · Σₒ maxₐ' Σₛ' pₜ(s'|s, a) q(o|a, s') Qₜ₊₁(s', a')
     """
+    model.require_whole()
     dynamics = exact_dynamics(model, full_precision=True)
     return _fast_informed(dynamics, _cheaper_lookahead(model, dynamics)[1])
 

@@ -28,6 +28,7 @@ def follow(dynamics: Dynamics, table: Tensor) -> tuple[float, Tensor]:
 
 def exact_return(policy: Policy | Tensor, model: Model) -> float:
     """The expected return of a policy, or of a bare memoryless table [T or 1, observations], in float64."""
+    model.require_whole()
     if isinstance(policy, Tensor):
         policy = Policy(policy.long(), model.interface(), stationary=len(policy) == 1)
     interface = policy.interface

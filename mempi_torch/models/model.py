@@ -14,6 +14,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import require
+from mempi_torch.models.rows import checked_rows, is_trusted, require_finite, trust
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,9 @@ class Model:
     start: μ₀ as [S].
     terminal: V_T as [S], or None for zero.
     The names are optional. `observation_names` does not include `start`.
+
+    The numbers must meet the rules of a model file. Only transitions that sum to less than 1 get past
+    here, since the sweeps take lost mass as an ended episode; `require_whole` refuses those.
     """
 
     transitions: Tensor
@@ -42,6 +46,12 @@ class Model:
     observation_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        for name in ("transitions", "observations", "rewards", "start", "terminal"):
+            tensor = getattr(self, name)
+            require(
+                isinstance(tensor, Tensor) or (tensor is None and name == "terminal"),
+                f"{name} must be a tensor, not a {type(tensor).__name__}; use torch.as_tensor",
+            )
         require(self.horizon >= 1, f"horizon must be at least 1, not {self.horizon}")
         require(0 <= self.discount <= 1, f"discount must be from 0 to 1, not {self.discount}")
         require(
@@ -65,6 +75,15 @@ class Model:
                     f"{name} has shape {tuple(tensor.shape)}, but with {states} states, {actions} actions "
                     f"and horizon {self.horizon} it must be {' or '.join(map(str, allowed))}",
                 )
+        for name in ("transitions", "observations", "start"):
+            object.__setattr__(self, name, checked_rows(getattr(self, name), name, name == "transitions"))
+        for name in ("rewards", "terminal"):
+            if (tensor := getattr(self, name)) is not None:
+                require_finite(tensor, name)
+
+    def require_whole(self) -> None:
+        """Called wherever a user's model is trained on or scored."""
+        checked_rows(self.transitions, "transitions")
 
     @property
     def state_count(self) -> int:
@@ -140,7 +159,8 @@ class Model:
         mps = torch.device(device).type == "mps"
 
         def move(tensor: Tensor) -> Tensor:
-            return (tensor.to_dense().float() if mps else tensor).to(device)
+            moved = (tensor.to_dense().float() if mps else tensor).to(device)
+            return trust(moved) if is_trusted(tensor) else moved
 
         return replace(
             self,

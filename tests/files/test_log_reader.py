@@ -129,9 +129,9 @@ def test_a_long_log_with_many_different_rewards(read):
         read(text + "0,12000,0,0,0,nan\n")
 
 
-def test_an_unbinned_quantity_draws_a_warning(read):
+def test_a_state_id_for_every_row_draws_a_warning(read):
     with pytest.warns(UserWarning, match="state has 1,500 different values in 1,500 rows"):
-        read(HEADER + "".join(f"0,{step},{step / 7},0,0,1\n" for step in range(1500)))
+        read(HEADER + "".join(f"0,{step},{step * 7},0,0,1\n" for step in range(1500)))
 
 
 @pytest.mark.parametrize(
