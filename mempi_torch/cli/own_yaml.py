@@ -20,6 +20,7 @@ _TAG = "tag:yaml.org,2002:"
 _NAMES = ("labels", "unit", "name", "change_of", "defaults")
 _SWITCHES = ("on", "off", "yes", "no")
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:,-]))[ \xa0]+|[ \xa0]+(?=#|$)", re.MULTILINE)  # as from a web page
 
 
 def read_own_yaml_with_care() -> None:
@@ -34,7 +35,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         if Path(self.path) == CONFIG_FOLDER or not path.exists():
             return super().load_config(config_path)
         with open_text(path) as stream:
-            text = stream.read()
+            text = _PASTED_SPACES.sub(lambda found: " " * len(found[0]), stream.read())
         package = re.match(r"(?:\s*(?:#.*|---)\n)*?\s*#\s*@package\s+(\S+)", text)
         header: dict[str, Any] = {"package": package and package[1]}
         return ConfigResult(self.provider, f"file://{self.path}", _parsed(text, path), header)
@@ -112,6 +113,6 @@ def _require_legible(node: ScalarNode, path: Path) -> None:
     where = f"{path}:{node.start_mark.line + 1 if node.start_mark else 1}"
     require("\ufffd" not in node.value, f"{where}: {node.value!r} is not UTF-8; save the file as UTF-8")
     require(
-        node.style is not None or not node.value.startswith(("“", "”", "‘", "„", "\xa0")),
-        f"{where}: {node.value!r} starts with a curly quote or a no-break space; type plain ones",
+        node.style is not None or not node.value.startswith(("“", "”", "‘", "„")),
+        f"{where}: {node.value!r} starts with a curly quote; type a plain one",
     )

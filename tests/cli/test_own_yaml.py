@@ -35,6 +35,7 @@ def read(tmp_path, monkeypatch):
         RIG.encode("cp1252"),
         RIG.replace("\n", "\r\n"),
         RIG.replace("\n", "\r"),
+        RIG.replace(": ", ":\xa0").replace("  ", "\xa0\xa0"),
         "# My rig\n\n" + RIG,
         "---\n" + RIG + "...\n",
     ],
