@@ -8,44 +8,59 @@ import numpy as np
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.errors import require
-from mempi_torch.gym.entries import Entries, checked_entries, numbered
+from mempi_torch.gym.entries import Entries, checked_entries
+from mempi_torch.gym.names import Names
 from mempi_torch.gym.spaces import Element
 
 _KEYS = ("values", "count", "unit", "labels", "safe")
 MAX_CHOSEN_ACTIONS = 1000
+LEARNED_VALUES = 7  # of each continuous action, where the cells are learned
 
 
 class Actions:
     """One actuator for each number of the action.
 
+    learned: joint actions are never listed, so there can be any number of them.
+    places: for each actuator, the element of the flat action that it commands.
     choices: a description of each actuator whose values the config left open.
     """
 
-    def __init__(self, entries: Entries | None, elements: Sequence[Element]) -> None:
-        given = numbered("action", len(elements)) if entries is None else entries
+    def __init__(
+        self, entries: Entries | None, elements: Sequence[Element], learned: bool, by_key: bool
+    ) -> None:
+        names = Names("action", elements, by_key)
+        given = dict.fromkeys(names.all) if entries is None else entries
         checked = checked_entries(given, "env.actuators", _KEYS)
         require(
             len(checked) == len(elements),
             f"env.actuators has {len(checked)} entries, but the action has {len(elements)} numbers",
         )
-        self._elements = elements
+        self.places = list(
+            names.placed({name: k for k, name in enumerate(checked)}, "env.actuators").values()
+        )
+        require(
+            len(set(self.places)) == len(elements), f"env.actuators must name each of: {', '.join(names.all)}"
+        )
+        self.elements = elements
+        self._default_count = LEARNED_VALUES if learned else 5 if len(elements) == 1 else 3
         self.choices: list[str] = []
         self.actuators = [
-            self._actuator(name, entry, element)
-            for (name, entry), element in zip(checked.items(), elements, strict=True)
+            self._actuator(name, entry, elements[place])
+            for (name, entry), place in zip(checked.items(), self.places, strict=True)
         ]
         require(
-            not self.choices or prod(len(a.values) for a in self.actuators) <= MAX_CHOSEN_ACTIONS,
+            learned or not self.choices or prod(len(a.values) for a in self.actuators) <= MAX_CHOSEN_ACTIONS,
             f"{len(elements)} actuators make more than {MAX_CHOSEN_ACTIONS:,} joint actions; "
-            "give fewer values in env.actuators",
+            "give fewer values in env.actuators, or set cells=256",
         )
 
     def of(self, commands: np.ndarray) -> np.ndarray:
         """commands: [B, actuators]. A discrete action is the one whose value is nearest the command."""
-        actions = commands.astype(np.float64)
-        for k, (actuator, element) in enumerate(zip(self.actuators, self._elements, strict=True)):
-            if element.discrete:
-                actions[:, k] = element.low + np.abs(actions[:, k, None] - actuator.values).argmin(1)
+        actions = np.empty(commands.shape)
+        actions[:, self.places] = commands
+        for actuator, k in zip(self.actuators, self.places, strict=True):
+            if self.elements[k].discrete:
+                actions[:, k] = self.elements[k].low + np.abs(actions[:, k, None] - actuator.values).argmin(1)
         return actions
 
     def random(self, episodes: int, random: np.random.Generator) -> np.ndarray:
@@ -66,7 +81,7 @@ class Actions:
             require(
                 isfinite(element.high - element.low), f"{where}: the action is unbounded, so give its values"
             )
-            count = (5 if len(self._elements) == 1 else 3) if count is None else count
+            count = self._default_count if count is None else count
             require(
                 type(count) is int and 2 <= count <= MAX_CHOSEN_ACTIONS,
                 f"{where}: count must be from 2 to {MAX_CHOSEN_ACTIONS:,}, not {count}",

@@ -21,8 +21,3 @@ def checked_entries(entries: Entries, where: str, keys: Sequence[str]) -> dict[s
         for key in checked[name]:
             require(key in keys, f"unknown key {where}.{name}.{key}; there are: {', '.join(keys)}")
     return checked
-
-
-def numbered(stem: str, count: int) -> Entries:
-    """Entries that leave everything to the defaults."""
-    return {stem: None} if count == 1 else {f"{stem}_{k}": None for k in range(count)}

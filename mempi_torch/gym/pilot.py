@@ -1,4 +1,4 @@
-"""A few episodes of random actions, to learn an environment's ranges and how it truncates."""
+"""A few episodes of random actions, to learn an environment's ranges and how its episodes end."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from mempi_torch.gym.actions import Actions
 from mempi_torch.gym.pools import Pool
 
-_LONGEST = 1000  # steps of an episode, where the environment has no limit
+LONGEST = 1000  # steps of an episode, where the environment has no limit
 _MAX_ROUNDS = 20
 
 
@@ -15,13 +15,23 @@ _MAX_ROUNDS = 20
 class Pilot:
     """
     numbers: [N, W], what the pool gave at each moment at which an action was taken.
-    truncations: the length of each episode that the environment truncated by itself.
-    longest: the length of the longest episode.
+    masks: [N, flags], what was legal then, if the environment has a mask.
+    rewards, stages: [N], what each action earned, and the steps before it in its episode.
+    truncations, terminations: the length of each episode that the environment ended by itself in that way.
+    unfinished: how many episodes the pilot broke off.
     """
 
     numbers: np.ndarray
+    masks: np.ndarray
+    rewards: np.ndarray
+    stages: np.ndarray
     truncations: list[int]
-    longest: int
+    terminations: list[int]
+    unfinished: int
+
+    @property
+    def longest(self) -> int:
+        return int(self.stages.max()) + 1
 
     @property
     def own_limit(self) -> int | None:
@@ -30,29 +40,37 @@ class Pilot:
         return self.longest if fixed else None
 
 
-def fly_pilot(pool: Pool, actions: Actions, episodes: int, steps: int) -> Pilot:
+def fly_pilot(pool: Pool, actions: Actions, episodes: int, steps: int, longest: int = LONGEST) -> Pilot:
     """Rounds of `episodes` episodes, until there are `steps` steps.
 
     The seed is fixed, so that a config means the same bins in every run, on resuming and on every rank.
     """
     random = np.random.default_rng(0)
-    seen, truncations, longest = [], [], 0
+    seen, masks, rewards, stages, truncations, terminations, unfinished = [], [], [], [], [], [], 0
     # Actions that are held for a while reach much farther than ones that are drawn anew at each step.
-    change = np.geomspace(1, 0.05, episodes)[:, None]
+    changes = np.geomspace(1, 0.05, episodes)[:, None]
     for _ in range(_MAX_ROUNDS):
-        numbers, running = pool.reset(episodes, int(random.integers(2**48))), np.arange(episodes)
-        commands = actions.random(episodes, random)
-        for length in range(1, (pool.limit or _LONGEST) + 1):
-            seen.append(numbers)
-            outcome = pool.step(running, actions.of(commands))
-            truncations += [length] * int((outcome.truncated & ~outcome.terminated).sum())
-            goes_on = ~(outcome.terminated | outcome.truncated)
-            numbers, running, longest = outcome.numbers[goes_on], running[goes_on], max(longest, length)
-            if not len(running):
-                break
-            commands = np.where(
-                random.random(commands.shape) < change, actions.random(episodes, random), commands
-            )
-        if sum(map(len, seen)) >= steps:
+        for change in np.split(changes, episodes if pool.recipe.shared else 1):
+            size = len(change)
+            numbers, running = pool.reset(size, int(random.integers(2**48))), np.arange(size)
+            commands = actions.random(size, random)
+            for length in range(1, (pool.recipe.limit or longest) + 1):
+                seen.append(numbers)
+                masks.append(pool.masks(running) if pool.recipe.mask else np.empty((len(running), 0), bool))
+                outcome = pool.step(running, actions.of(commands))
+                rewards.append(outcome.rewards)
+                stages += [length - 1] * len(running)
+                truncations += [length] * int((outcome.truncated & ~outcome.terminated).sum())
+                terminations += [length] * int(outcome.terminated.sum())
+                goes_on = ~(outcome.terminated | outcome.truncated)
+                numbers, running = outcome.numbers[goes_on], running[goes_on]
+                if not len(running):
+                    break
+                commands = np.where(
+                    random.random(commands.shape) < change, actions.random(size, random), commands
+                )
+            unfinished += len(running)
+        if len(stages) >= steps:
             break
-    return Pilot(np.concatenate(seen), truncations, longest)
+    joined = [np.concatenate(parts) for parts in (seen, masks, rewards)]
+    return Pilot(joined[0], joined[1], joined[2], np.array(stages), truncations, terminations, unfinished)

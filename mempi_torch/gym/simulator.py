@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from math import inf
 from numbers import Real
 from typing import Any
 
@@ -10,17 +11,20 @@ import torch
 from torch import Tensor
 
 from mempi_torch.errors import require
-from mempi_torch.gym.actions import Actions
-from mempi_torch.gym.bins import declared, default_bins, needs_pilot
-from mempi_torch.gym.drive import episode_return
-from mempi_torch.gym.entries import Entries, numbered
-from mempi_torch.gym.pilot import Pilot, fly_pilot
+from mempi_torch.gym.conformance import conforming
+from mempi_torch.gym.copies import Copy, Recipe
+from mempi_torch.gym.drive import Driver
+from mempi_torch.gym.entries import Entries
+from mempi_torch.gym.horizon import DEFAULT_HORIZON, found_horizon
+from mempi_torch.gym.masks import illegal_cost as chosen_cost
+from mempi_torch.gym.pilot import fly_pilot
 from mempi_torch.gym.pools import Pool
-from mempi_torch.gym.presets import preset_for
-from mempi_torch.gym.quantities import Quantity, quantities
+from mempi_torch.gym.probe import probed
+from mempi_torch.gym.quantities import Quantity
+from mempi_torch.gym.spaces import IMAGE_ADVICE
+from mempi_torch.gym.wiring import Wiring
 from mempi_torch.simulation.contract import Simulator, Step
-
-DEFAULT_HORIZON = 200  # where the environment has no time limit
+from mempi_torch.simulation.guard import blaming
 
 
 class GymSimulator(Simulator):
@@ -30,6 +34,8 @@ class GymSimulator(Simulator):
 
     The time limit becomes the horizon and is no termination: the last step is counted as a move to
     its next state. A truncation before the horizon ends the episode and its rewards, as in Gymnasium.
+
+    max_batch: 1 if the environment's copies share state, and otherwise None.
     """
 
     def __init__(
@@ -42,6 +48,13 @@ class GymSimulator(Simulator):
         actuators: Entries | None = None,
         horizon: int | None = None,
         time_invariant: bool | None = None,
+        cells: int | None = None,
+        hide: Sequence[int | str] | None = None,
+        changes: bool = False,
+        shared: bool | None = None,
+        mask: bool | str | None = None,
+        illegal_cost: float | None = None,
+        legacy: bool = False,
     ) -> None:
         require(isinstance(id, str), f"env.id must be a name such as MountainCar-v0, not {id!r}")
         require(isinstance(kwargs, Mapping | None), "env.kwargs must map names to values")
@@ -50,38 +63,58 @@ class GymSimulator(Simulator):
             and all(isinstance(v, Real) for v in (parameters or {}).values()),
             "env.parameters must map attribute paths to numbers",
         )
-        require(isinstance(time_invariant, bool | None), "env.time_invariant must be true, false or null")
-        self.id, self._parameters = id, dict(parameters or {})
-        self._pool = pool = Pool(id, kwargs or {}, parameters or {})
-        preset = preset_for(id)
-        wanted = {"sensors": sensors, "state": state, "actuators": actuators}
-        if borrowed := [key for key, entries in wanted.items() if entries is None and preset]:
-            self._say(f"took {', '.join(borrowed)} from env={preset['name']}")
-            sensors, state, actuators = (preset[key] if key in borrowed else wanted[key] for key in wanted)
-        self._actions = Actions(actuators, pool.actions.elements)
-        self.actuators = self._actions.actuators
-
-        whole = numbered("observation", len(pool.observations.elements))
-        sensed = quantities(whole if sensors is None else sensors, "sensors", pool)
-        self._inputs = [quantity for quantity in sensed if quantity.columns]
-        self._state = quantities(whole if state is None else state, "state", pool)
-        sensor_bins, state_bins = (
-            default_bins(sensed, is_state=False),
-            default_bins(self._state, is_state=True),
+        for key, choice in (("time_invariant", time_invariant), ("shared", shared)):
+            require(isinstance(choice, bool | None), f"env.{key} must be true, false or null")
+        for key, choice in (("changes", changes), ("legacy", legacy)):
+            require(isinstance(choice, bool), f"env.{key} must be true or false")
+        limit = (kwargs or {}).get("max_episode_steps")
+        for key, size in (("horizon", horizon), ("cells", cells), ("env.kwargs.max_episode_steps", limit)):
+            whole = isinstance(size, int | np.integer) and not isinstance(size, bool)
+            fits = size is None or (whole and (size >= 1 or (size == -1 and size is limit)))
+            require(fits, f"{key} must be a whole number of at least 1, not {size!r}")
+        require(isinstance(mask, bool | str | None), "env.mask must be true, false, null or the mask's name")
+        require(
+            illegal_cost is None or (type(illegal_cost) in (int, float) and 0 <= illegal_cost < inf),
+            f"env.illegal_cost must be a number of at least 0, not {illegal_cost!r}",
         )
-        thorough = any(map(needs_pilot, [*sensed, *self._state]))
-        pilot = fly_pilot(pool, self._actions, *((24, 4000) if thorough else (4, 200)))
-        self.sensors, sensor_choices = declared(sensed, sensor_bins, pilot.numbers)
-        self.state_bins, state_choices = declared(self._state, state_bins, pilot.numbers)
-        for key, choices in (
-            ("sensors", sensor_choices),
-            ("state", state_choices),
-            ("actuators", self._actions.choices),
-        ):
-            if choices:
-                self._say(f"chose for env.{key}: {'; '.join(choices)}")
+        self.id = id
+        with blaming(id):
+            first = Copy(
+                Recipe(id, {k: v for k, v in (kwargs or {}).items() if k != "max_episode_steps"}), 0, limit
+            )
+            require(
+                sensors is not None or legacy or not first.observations.has_image, f"{id}: {IMAGE_ADVICE}"
+            )
+            first.recipe = conforming(first, parameters or {}, False if legacy else mask)
+            self._pool = pool = Pool(first.recipe if legacy else probed(first, shared, self._say))
+            if pool.recipe.exclusive:
+                first.env.close()
+            self._wiring = wiring = Wiring(
+                pool, sensors, state, actuators, cells, hide, changes, legacy, self._say
+            )
+            seeks_end = horizon is None and pool.recipe.limit is None and not legacy
+            thorough = wiring.needs_pilot or seeks_end or pool.recipe.mask
+            pilot = fly_pilot(pool, wiring.actions, *((24, 4000) if thorough else (4, 200)))
+            self.sensors, self.state_bins = wiring.declarations(pilot.numbers)
+            self.actuators, self.max_batch = wiring.actions.actuators, 1 if pool.recipe.shared else None
 
-        self.horizon = self._horizon(horizon, pilot)
+            if horizon is not None:
+                require(pilot.own_limit is None or horizon <= pilot.own_limit, self._too_long(pilot.longest))
+            self.horizon = int(horizon or pilot.own_limit or pool.recipe.limit or DEFAULT_HORIZON)
+            # The pilot's episodes all ended, so a horizon that cuts a better one may hide its rewards.
+            self._cut_is_news = False
+            if seeks_end and not pilot.own_limit:
+                self.horizon, reason = found_horizon(pilot, pool, wiring.actions)
+                self._say(f"it has no time limit; chose horizon={self.horizon}: {reason}")
+                self._cut_is_news = not pilot.unfinished
+        if pool.recipe.mask:
+            readings = np.stack([quantity.read(pilot.numbers) for quantity in wiring.inputs], 1)
+            cost = chosen_cost(readings, pilot.masks, pilot.rewards) if illegal_cost is None else illegal_cost
+            pool.revise(illegal_cost=cost)
+            self._say(
+                f"a command that {pool.recipe.mask} forbids becomes the nearest legal one, at "
+                f"env.illegal_cost={cost:g}; the export sees no mask, so guard its commands in the same way"
+            )
         self.runs_past_horizon = False  # an environment may truncate there by itself
         cut_short = any(length < self.horizon for length in pilot.truncations)
         self.time_invariant = not cut_short if time_invariant is None else time_invariant
@@ -97,7 +130,7 @@ class GymSimulator(Simulator):
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         self._numbers, self._running = self._pool.reset(episodes, seed), np.arange(episodes)
         self._steps, self._cut_at_horizon = 0, False
-        return Step(self._read(self._state, generator.device), self._read(self._inputs, generator.device))
+        return Step(*self._sensed(generator.device))
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         episodes, running, device = len(self._numbers), self._running, generator.device
@@ -106,11 +139,16 @@ class GymSimulator(Simulator):
         rewards, ended = np.zeros(episodes, np.float32), np.ones(episodes, bool)
         self._steps += 1
         if len(running):
-            outcome = self._pool.step(running, self._actions.of(commands.cpu().numpy()))
+            outcome = self._pool.step(running, self._wiring.actions.of(commands.cpu().numpy()))
             self._numbers[running], rewards[running] = outcome.numbers, outcome.rewards
             truncated = outcome.truncated & ~outcome.terminated
             if self._steps == self.horizon:
                 ended[running], self._cut_at_horizon = outcome.terminated, bool(truncated.any())
+                if self._cut_is_news and not (outcome.terminated | truncated).all():
+                    self._cut_is_news = False
+                    self._say(
+                        f"episodes now outlast horizon={self.horizon}; raise it if later rewards matter"
+                    )
             else:
                 ended[running] = outcome.terminated | truncated
                 if self._truncation_is_news and truncated.any():
@@ -121,10 +159,7 @@ class GymSimulator(Simulator):
                     )
             self._running = running[~ended[running]]
         return Step(
-            self._read(self._state, device),
-            self._read(self._inputs, device),
-            torch.from_numpy(rewards).to(device),
-            torch.from_numpy(ended).to(device),
+            *self._sensed(device), torch.from_numpy(rewards).to(device), torch.from_numpy(ended).to(device)
         )
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
@@ -140,26 +175,24 @@ class GymSimulator(Simulator):
         discount: float | None = None,
     ) -> list[float]:
         """The returns of an exported policy.py's `Controller` in a freshly made environment."""
-        pool, width = self._pool, len(self._pool.observations.elements)
-        env, controller = pool._make(horizon or self.horizon), make_controller()
-        for path, value in self._parameters.items():
-            pool.attribute(path).set(env.unwrapped, value)
-        sources = [[k if k < width else pool.attributes[k - width] for k in q.columns] for q in self._inputs]
-        discount = self.discount if discount is None else discount
-        seeds = np.random.default_rng(seed).integers(2**31, size=episodes).tolist()
-        return [episode_return(env, controller, sources, self.actuators, s, discount) for s in seeds]
+        self._pool.make_way()
+        wiring, discount = self._wiring, self.discount if discount is None else discount
+        driver = Driver(self._pool.recipe, [quantity.columns for quantity in wiring.inputs], wiring.actions)
+        with blaming(f"driving the export in {self.id}"):
+            returns = driver.returns(make_controller(), episodes, seed, horizon or self.horizon, discount)
+        if driver.illegal:
+            self._say(
+                f"the export gave {driver.illegal:,} illegal commands in {episodes:,} episodes, so it earns "
+                "its return only behind a guard that sends the nearest legal one"
+            )
+        return returns
+
+    def _sensed(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        return self._read(self._wiring.state, device), self._read(self._wiring.inputs, device)
 
     def _read(self, listed: Sequence[Quantity], device: torch.device) -> Tensor:
         columns = np.array([quantity.read(self._numbers) for quantity in listed], dtype=np.float32)
         return torch.from_numpy(columns).to(device).T
-
-    def _horizon(self, given: int | None, pilot: Pilot) -> int:
-        if given is not None:
-            require(pilot.own_limit is None or given <= pilot.own_limit, self._too_long(pilot.longest))
-            return given
-        if not (limit := pilot.own_limit or self._pool.limit):
-            self._say(f"it has no time limit; chose horizon={DEFAULT_HORIZON}")
-        return limit or DEFAULT_HORIZON
 
     def _too_long(self, limit: int) -> str:
         return (

@@ -1,9 +1,12 @@
-"""A tiny environment whose ends are scripted, so that every expected value can be worked out by hand."""
+"""Tiny environments, in which every expected value can be worked out by hand."""
 
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium import spaces
+
+from mempi_torch import train
+from mempi_torch.export.python_module import python_module
 
 
 class Corridor(gymnasium.Env):
@@ -36,3 +39,67 @@ class Corridor(gymnasium.Env):
 def corridors():
     gymnasium.register("Corridor-v0", Corridor, max_episode_steps=6)
     gymnasium.register("EndlessCorridor-v0", Corridor)
+
+
+class Lift(gymnasium.Env):
+    """Five floors; down, stay or up; each step costs the distance from floor 2.
+
+    At best, an episode from floor 0 or 4 earns -1, and any other earns 0.
+    """
+
+    observation_space = spaces.Discrete(5)
+    action_space = spaces.Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.floor, self.clock = self.start(), 0
+        return self.observe(), self.details()
+
+    def step(self, action):
+        self.floor, self.clock = min(max(self.floor + action - 1, 0), 4), self.clock + 1
+        return self.observe(), self.pay(), self.over(), False, self.details()
+
+    def start(self):
+        return int(self.np_random.integers(5))
+
+    def observe(self):
+        return self.floor
+
+    def details(self):
+        return {}
+
+    def pay(self):
+        return -abs(self.floor - 2)
+
+    def over(self):
+        return False
+
+
+@pytest.fixture
+def lift():
+    """Registers a Lift with some members replaced, inside `wrap`, and gives its id."""
+    ids = []
+
+    def register(limit=4, wrap=lambda env: env, **members):
+        kind = type("Lift", (Lift,), members)
+        ids.append(f"Lift{len(ids)}-v0")
+        gymnasium.register(ids[-1], lambda: wrap(kind()), max_episode_steps=limit)
+        return ids[-1]
+
+    register.base = Lift
+    yield register
+    for id in ids:
+        del gymnasium.registry[id]
+
+
+@pytest.fixture
+def solved():
+    """Trains briefly, and gives the result and the `Controller` of its policy.py."""
+
+    def solve(simulator, **settings):
+        defaults = {"episodes": 60, "iterations": 2, "scoring_episodes": 10, "evaluation_episodes": 20}
+        result, module = train(simulator, **defaults | settings), {}
+        exec(b"".join(python_module(result.policy, "policy")), module)
+        return result, module["Controller"]
+
+    return solve

@@ -1,13 +1,11 @@
 from math import pi
 
-import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
 
 from mempi_torch import MempiError, Sensor
 from mempi_torch.gym.simulator import GymSimulator
-from mempi_torch.gym.spaces import FlatSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -50,16 +48,6 @@ def test_sources_and_bins_are_as_declared():
     torch.testing.assert_close(start.readings, start.state)
 
 
-def test_nested_spaces_flatten_and_come_back():
-    inner = spaces.Tuple([spaces.Discrete(3, start=-1), spaces.MultiBinary(2)])
-    space = spaces.Dict(a=spaces.Box(-1, 1, (2, 2)), b=inner, c=spaces.MultiDiscrete([2, 5]), seed=0)
-    flat = FlatSpace(space, "action")
-    assert [element.count for element in flat.elements if element.discrete] == [3, 2, 2, 2, 5]
-    rows = flat.rows([space.sample() for _ in range(4)])
-    assert rows.shape == (4, 9) and all(value in space for value in flat.values(rows))
-    assert np.array_equal(flat.rows(flat.values(rows)), rows)
-
-
 @pytest.mark.parametrize(
     ("id", "settings", "message"),
     [
@@ -76,10 +64,13 @@ def test_nested_spaces_flatten_and_come_back():
         ("Pendulum-v1", {"actuators": {"u": {"values": [0, 3]}}}, "within the action space, from -2 to 2"),
         ("Pendulum-v1", {"actuators": {"u": {}, "v": {}}}, "2 entries, but the action has 1"),
         ("Corridor-v0", {"actuators": {"u": {"values": [1, 2, 3]}}}, "give 2 values"),
-        ("Corridor-v0", {"kwargs": {"space": spaces.Box(0, 1, (1,))}}, "hardly varied in the pilot"),
-        ("Corridor-v0", {"kwargs": {"space": spaces.Box(0, 1, (17,))}}, "17 continuous numbers are too many"),
+        (
+            "FrozenLake-v1",
+            {"state": {f"x{k}": {"source": 0, "wrap": False} for k in range(11)}},
+            "11 continuous",
+        ),
         ("Corridor-v0", {"kwargs": {"space": spaces.Box(0, 1, (64, 64))}}, "4,096 numbers, too many"),
-        ("Ant-v5", {}, "8 actuators make more than 1,000 joint actions"),
+        ("Ant-v5", {"sensors": {"x": {}}}, "8 actuators make more than 1,000 joint actions"),
     ],
 )
 def test_bad_settings_are_refused(id, settings, message):

@@ -1,0 +1,104 @@
+"""How to make and step one copy of an environment, from arguments that can be pickled."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mempi_torch.errors import MempiError, import_extra
+from mempi_torch.gym.attributes import Attribute
+from mempi_torch.gym.masks import found_mask, legal_actions, nearest_legal
+from mempi_torch.gym.spaces import FlatSpace
+from mempi_torch.gym.streams import GlobalStreams, reseed_generators
+
+_EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """
+    parameters: set in the unwrapped environment before each reset.
+    attributes: read after each reset and step, behind the observation.
+    limit: the registered time limit, or None. Copies run without it.
+    stock: one of Gymnasium's own environments, unwrapped, which needs no precautions.
+    seeds: it takes seeds below this.
+    reseeds: it holds generators that `reset(seed=...)` leaves alone.
+    varied: copies differ from each other, by something drawn when they are made.
+    shared: copies disturb each other, so only the newest may be used, and for one episode at a time.
+    exclusive: moreover, a copy must be closed before the next is made.
+    mask: the name of its action mask. illegal_cost: taken off the reward when an action had to be replaced.
+    """
+
+    id: str
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    parameters: tuple[tuple[Attribute, float], ...] = ()
+    attributes: tuple[Attribute, ...] = ()
+    limit: int | None = None
+    stock: bool = False
+    seeds: int = 2**63
+    reseeds: bool = False
+    varied: bool = False
+    shared: bool = False
+    exclusive: bool = False
+    mask: str | None = None
+    illegal_cost: float = 0.0
+
+    def make(self, limit: int | None = -1) -> Any:
+        """limit: -1 leaves the TimeLimit wrapper out, and None takes the registered one."""
+        gymnasium = import_extra("gymnasium", "gym")
+        try:
+            return gymnasium.make(self.id, limit, disable_env_checker=True, **self.kwargs)
+        except (gymnasium.error.Error, ImportError, TypeError) as error:
+            if isinstance(error, gymnasium.error.DependencyNotInstalled | ImportError):
+                for module, extra in _EXTRAS.items():
+                    if module.lower() in str(error).lower():
+                        import_extra(module, extra)
+            raise MempiError(f"env.id={self.id}: {' '.join(str(error).split())}") from error
+
+    def streams(self, seed: int) -> AbstractContextManager[None]:
+        """To be entered around every call into the environment, so that the seed decides its episodes."""
+        return nullcontext() if self.stock else GlobalStreams(seed)
+
+
+class Copy:
+    """One environment, in flat numbers: the observation, and then the recipe's attributes.
+
+    info, legal: the latest `info`, and the flags of the latest mask where the recipe has one.
+    """
+
+    def __init__(self, recipe: Recipe, index: int = 0, limit: int | None = -1) -> None:
+        self.recipe = recipe
+        with recipe.streams(index):
+            self.env = recipe.make(limit)
+        self.observations = FlatSpace(self.env.observation_space, "observation")
+        self.actions = FlatSpace(self.env.action_space, "action")
+        self.info: Any = {}
+        self.legal = np.empty(0, bool)
+
+    def reset(self, seed: int, parameters: tuple[tuple[Attribute, float], ...] = ()) -> np.ndarray:
+        for attribute, value in self.recipe.parameters + parameters:
+            attribute.set(self.env.unwrapped, value)
+        if self.recipe.reseeds:
+            reseed_generators(self.env, seed)
+        return self._numbers(*self.env.reset(seed=seed % self.recipe.seeds))
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool]:
+        """action: its flat numbers. Returns the numbers, the reward, `terminated` and `truncated`."""
+        cost = 0.0
+        if self.recipe.mask:
+            asked, action = action, nearest_legal(action, self.legal, self.actions.elements)
+            cost = self.recipe.illegal_cost * bool((asked != action).any())
+        observation, reward, terminated, truncated, info = self.env.step(self.actions.value(action))
+        reward = reward.item() if isinstance(reward, np.ndarray) else float(reward)
+        return self._numbers(observation, info), reward - cost, bool(terminated), bool(truncated)
+
+    def _numbers(self, observation: Any, info: Any) -> np.ndarray:
+        recipe, row, self.info = self.recipe, self.observations.row(observation), info
+        if recipe.mask:
+            mask = found_mask(recipe.mask, self.env, observation, info)
+            self.legal = legal_actions(mask, self.actions.elements)
+        if not recipe.attributes:
+            return row
+        return np.append(row, [attribute.get(self.env.unwrapped, info) for attribute in recipe.attributes])
