@@ -144,8 +144,10 @@ def compare_logs(folder: Path) -> None:
         ("Episode logs", write_log, read_log),
         ("Robot logs", write_robot_log, partial(read_log, sensors=["angle", "gyro"], actuators=["pwm"])),
     ):
-        print(f"\n{kind}, as ratios to the shortest")
-        readings = [measure(read, write(folder / "log.csv", rows)) for rows in sizes]
+        print(f"\n{kind}, the fastest of three reads, as ratios to the shortest")
+        paths = [write(folder / f"{rows}.csv", rows) for rows in sizes]
+        rounds = [[measure(read, path) for path in paths] for _ in range(3)]
+        readings = [min(own, key=lambda reading: reading.cpu_seconds) for own in zip(*rounds, strict=True)]
         for rows, reading in zip(sizes, readings, strict=True):
             report(f"{rows:,} rows", reading, readings[0])
 

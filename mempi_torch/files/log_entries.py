@@ -73,11 +73,11 @@ def entries(group: str, declared: Declared, named: Mapping[str, str]) -> list[En
         return [Entry(group, standard, {"column": named.get(standard, standard)}, standard=True)]
     require(standard not in named, f"give {where} or env.columns.{standard}, not both")
     kind = Actuator if group == "actuators" else Sensor
-    items = [declared] if isinstance(declared, str | kind) else declared
+    items: Any = [declared] if isinstance(declared, str | kind) else declared
     shape = f"{where} must list column titles, such as [a, b], or give each its settings, not {declared!r}"
     require(isinstance(items, Sequence | Mapping) and len(items) > 0, shape)
     found = []
-    for item in items:  # type: ignore[union-attr]
+    for item in items:
         if isinstance(item, Sensor | Actuator) and isinstance(item, kind):
             found.append(Entry(group, item.name, given=item))
             continue

@@ -46,9 +46,10 @@ class EpisodeFinder:
         self._ids = np.zeros(len(table.lines), np.int64)
         if "episode" in columns:
             self._ids = categories(columns["episode"], marks["episode"], notes).indices
-        self.time, self._in_seconds = (
-            seconds(columns["time"], marks["time"]) if "time" in columns else (None, False)
-        )
+        self.time: np.ndarray | None = None
+        self._in_seconds = False
+        if "time" in columns:
+            self.time, self._in_seconds = seconds(columns["time"], marks["time"])
 
     def find(self, usable: np.ndarray, max_gap: float | None) -> Episodes:
         """usable: [rows] bool; any other row is left out, and splits its episode."""
@@ -112,11 +113,11 @@ class EpisodeFinder:
                     f"{path}: the rows come at uneven times, so a lost row cannot be told from a late one; "
                     "log at a fixed period, or set env.max_gap to the longest pause that is not a gap"
                 )
-        elif self._steps is None:
-            parts = np.searchsorted(self._table.interruptions, order, side="right")
-            gaps |= np.diff(parts) != 0
+        if self._steps is None:
+            apart = np.diff(order) != 1
+            gaps |= ~apart & np.isin(order[1:], self._table.interruptions)
             # An id that comes back is a second file, unless several episodes were logged side by side.
-            if (apart := np.diff(order) != 1)[~new].sum() < (~new).sum() / 2:
+            if self.time is None and 2 * apart[~new].sum() < (~new).sum():
                 new |= apart
         return gaps & ~new, period if self._in_seconds else None
 

@@ -18,7 +18,7 @@ from mempi_torch.files.robot_log import Rows
 
 _MANY_VALUES = 1000
 _FEW_VALUES = 3  # so few numbers are the positions of a switch, not a scale
-_MOST_LEVELS, _LEVELS = 16, 5  # commands that are kept as logged, and how many stand for more
+_MOST_LEVELS, _LEVELS = 16, 5  # numbers that are kept as logged, and the commands that stand for more
 _NUMBER_WITH_UNIT = re.compile(r"\W{0,2}\d[\d.,]* ?\D{0,8}")
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -49,7 +49,7 @@ class Quantities:
         self, entries: Sequence[Entry], cases: float, states: np.ndarray | None = None
     ) -> tuple[list[Sensor], np.ndarray]:
         """cases: how many combinations chosen bins may make. states: [N], to judge readings by."""
-        numbers = self._rows.numbers
+        numbers, short = self._rows.numbers, self._short_scales(entries)
         done: dict[str, tuple[Sensor, np.ndarray]] = {}
         settled: dict[str, Sensor] = {}
         sources: dict[str, Sensor] = {}
@@ -58,10 +58,8 @@ class Quantities:
                 done[entry.name] = self._cases(entry, cases, states)
             elif sensor := log_bins.declared_sensor(entry, self._unit(entry), sources):
                 settled[entry.name] = sensor
-            elif "range" not in entry.settings and (
-                "bins" in entry.settings or len(np.unique(numbers[entry.key])) <= _FEW_VALUES
-            ):
-                settled[entry.name] = self._chosen(entry, _FEW_VALUES)
+            elif "range" not in entry.settings and ("bins" in entry.settings or entry.name in short):
+                settled[entry.name] = self._chosen(entry, short.get(entry.name, 1))
             if entry.key in numbers:
                 sources[entry.name] = settled.get(entry.name) or self._chosen(entry, 1, record=False)
         fixed = [sensor.bins for sensor in (*settled.values(), *(sensor for sensor, _ in done.values()))]
@@ -72,6 +70,16 @@ class Quantities:
                 done[entry.name] = sensor, self._binned(entry, sensor, sources)
         parts = [done[entry.name] for entry in entries]
         return [part for part, _ in parts], _joint([(part.bins, own) for part, own in parts], "bins")
+
+    def _short_scales(self, entries: Sequence[Entry]) -> dict[str, int]:
+        """The columns with so few different numbers that each keeps a bin, and how many they have."""
+        counts = {}
+        for entry in (entry for entry in entries if entry.key in self._rows.numbers):
+            scale = np.unique(self._rows.numbers[entry.key])
+            if len(scale) <= _MOST_LEVELS or (entry.standard and _are_indices(scale)):
+                counts[entry.name] = len(scale)
+        filled = 2 * prod(counts.values()) <= self._count
+        return {name: count for name, count in counts.items() if filled or count <= _FEW_VALUES}
 
     def _unit(self, entry: Entry) -> str:
         column = self._rows.columns.get(entry.key)

@@ -23,6 +23,7 @@ from mempi_torch.files.other_formats import refuse_other_format
 from mempi_torch.files.robot_log import Rows, read_rows
 from mempi_torch.files.text import open_text
 
+_ROWS_PER_PAIR = 4 * ROWS_PER_CASE  # on average; a robot visits its states very unevenly
 _NAME_THE_COLUMNS = (
     "name the columns that the controller reads and commands, as in 'env.sensors=[TITLE,TITLE]' "
     "'env.actuators=[TITLE]', or a single one with env.columns.{}=TITLE"
@@ -83,7 +84,7 @@ def read_log(
     quantities, count = Quantities(rows, binning, notes), len(rows.episodes.rows)
     outputs, actions = quantities.actuators(groups["actuators"])
     choices = prod(len(output.values) for output in outputs)
-    state_cases = count / ROWS_PER_CASE / choices
+    state_cases = count / _ROWS_PER_PAIR / choices
     if groups["state"]:
         variables, states = quantities.sensors(groups["state"], state_cases)
         inputs, observations = quantities.sensors(groups["sensors"], count / ROWS_PER_CASE, states)
@@ -98,8 +99,8 @@ def read_log(
     if follows_readings(readings, commands):
         doubts.append(_FOLLOWS_READINGS)
     numbered = {"episode", "step"} <= rows.columns.keys()
-    runs_on = not numbered and ("time" in rows.columns or not rows.columns.keys() & {"episode", "step"})
-    runs_on |= "step" not in rows.columns and sensors is not None
+    unmarked = not rows.columns.keys() & {"episode", "step"}
+    runs_on = not numbered and (sensors is not None or "time" in rows.columns or unmarked)
     terminated = _terminated(rows, states * choices + actions, runs_on, quantities.choices, doubts)
     log = EpisodeLog(
         lengths=torch.from_numpy(rows.episodes.lengths),
@@ -154,7 +155,7 @@ def _read(
         if optional_state and not ("state" in indices and (groups["sensors"][0].standard or "step" in roles)):
             indices.pop("state", None)
             groups["state"] = []
-        of_episodes = "state" in indices and ("step" in roles or "time" not in roles)
+        of_episodes = "state" in indices
         if of_episodes and standard and {"episode", "step"} <= roles.keys() and "time" not in named:
             roles.pop("time", None)
         either = [
@@ -204,8 +205,8 @@ def _terminated(
     if episodes.flagged_by_done and longest.sum() > 1 and ended[longest].all():
         lasts = np.cumsum(lengths) - 1
         # A true end comes of the state and action. A time limit also stops those that elsewhere go on.
-        if np.isin(pairs[lasts[longest]], np.delete(pairs, lasts)).mean() > 0.5:
-            choices.append(
+        if np.isin(pairs[lasts[longest]], np.delete(pairs, lasts)).mean() > 0.2:
+            doubts.append(
                 f"done after {lengths.max():,} steps looks like a time limit, so those episodes count as cut "
                 f"off; if they ended, set env.columns.terminated={rows.columns['done'].title}"
             )

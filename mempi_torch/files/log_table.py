@@ -14,7 +14,6 @@ import numpy as np
 
 from mempi_torch.capacity import require_memory
 from mempi_torch.errors import MempiError, require
-from mempi_torch.files.log_header import COLUMNS as COLUMNS
 from mempi_torch.files.log_header import ENCODING_ADVICE, Header, loose, split_unit, tidy
 from mempi_torch.files.text import UNDECODED, quoted
 

@@ -9,7 +9,7 @@ from typing import BinaryIO
 from torch import Tensor
 
 from mempi_torch.errors import MempiError, require
-from mempi_torch.files.log_table import COLUMNS
+from mempi_torch.files.log_header import COLUMNS
 
 _HEADER = f"{','.join(COLUMNS)}\n".encode()
 _ROW = "%d,%d,%d,%d,%d,%r,%d\n"

@@ -133,7 +133,7 @@ def _usable(
             first = first or _fault(table.columns[name], int(missing.argmax()), marks[name])
     lost, rows = int((~usable).sum()) + table.damaged, len(usable) + table.damaged
     if lost:
-        require(tolerant and usable.any(), first)
+        require(tolerant and bool(usable.any()), first)
         require(
             lost <= max(_DAMAGE_ROWS, _DAMAGE_SHARE * rows), f"{first} ({lost:,} of {rows:,} rows are faulty)"
         )

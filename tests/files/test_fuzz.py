@@ -99,6 +99,16 @@ def test_npz(damage, doors, write, tmp_path):
         assert_valid(model)
 
 
+def test_robot_log(write):
+    rng = random.Random(3)
+    rows = "".join(f"{k * 20},{k / 7:.2f},{'ab'[k % 2]},{k % 3},-1,{k == 4:d}\n" for k in range(8))
+    content = f"time,x,mode,u,reward,done\nms,m,,V,,\n{rows}".encode()
+    paths = (write(mutated(content, rng), "log.csv") for _ in range(CASES // 2))
+    for log in survivors(lambda path: read_log(path, sensors=["x", "mode"], actuators=["u"]), paths):
+        assert int(log.lengths.sum()) == len(log.rewards) and bool(torch.isfinite(log.rewards).all())
+        assert int(log.lengths.min()) > 0 and int(log.observations.max()) < log.interface().observations
+
+
 def test_csv(write):
     rng = random.Random(2)
     for log in survivors(read_log, (write(mutated(LOG, rng), "log.csv") for _ in range(CASES))):

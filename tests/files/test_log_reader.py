@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -79,6 +80,15 @@ SAVED_AS = {
     "joined files": LOG.replace("2,0,", f"\ufeff{HEADER}2,0,"),
     "decomposed accent": LOG.replace("é", "e\u0301", 1),
     "typographic numbers": LOG.replace("-", "\u2212").replace(",10,", ",１０,", 1),
+    "units": LOG.replace(HEADER, HEADER + ",,,V,,points\n"),
+    "units of pure numbers": LOG.replace(HEADER, HEADER + "1,1,-,[V],-,1/s\n"),
+    "units in titles": LOG.replace("reward", "Reward [J]"),
+    "a sentence with the titles": "the state observation action and reward of a day\n" + LOG,
+    "comments and a fence": "```csv\n" + LOG.replace("2,0,", "# again\n2,0,") + "```\n",
+    "terminal colours": LOG.replace("wait", "\x1b[32mwait\x1b[0m"),
+    "accountants' negatives": LOG.replace("-1.25", "(1.25)").replace("-3", "3-"),
+    "no episode column": _each_line(lambda line: line.partition(",")[2]),
+    "no step column": _each_line(lambda line: ",".join(line.split(",")[:1] + line.split(",")[2:])),
     "quoted": _each_line(lambda line: '"' + line.replace(",", '","') + '"'),
     "reversed columns": _each_line(lambda line: ",".join(reversed(line.split(",")))),
     "extra columns": _each_line(lambda line: f"note,{line},"),
@@ -87,7 +97,10 @@ SAVED_AS = {
 
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_files_as_people_save_them(form, read, assert_same):
-    assert_same(read(SAVED_AS[form]), read(LOG))
+    log, plain = read(SAVED_AS[form]), read(LOG)
+    assert log.sensor.unit == ("V" if form in ("units", "units of pure numbers") else "")
+    sensor = replace(log.sensor, unit="")
+    assert_same(replace(log, sensor=sensor, sensors=(sensor,)), plain)
 
 
 def test_a_code_page_must_be_named(read, assert_same):
@@ -167,6 +180,18 @@ def test_faults_are_refused_with_line_and_cause(old, new, message, read):
         ({"columns": {"gain": "reward"}}, "env.columns.gain is not a column"),
         ({"encoding": "windows"}, "env.encoding=windows is not a known text encoding"),
         ({"decimal": "dot"}, "env.decimal must be point or comma"),
+        ({"decimal": [1]}, "env.decimal must be point or comma"),
+        ({"columns": 3}, "env.columns must map roles to titles"),
+        ({"columns": {"observation": ["a", "b"]}}, "list several in env.sensors"),
+        ({"columns": {"done": "over"}}, "no column 'over' .* check env.columns.done"),
+        ({"max_gap": 0}, "env.max_gap must be a number of seconds above 0"),
+        ({"binning": "no"}, "env.binning must be true or false"),
+        ({"sensors": 3}, "env.sensors must list column titles"),
+        ({"sensors": {"observation": {"bin": 3}}}, "unknown key env.sensors.observation.bin"),
+        ({"sensors": {"observation": {"bins": 0}}}, "bins must be a whole number"),
+        ({"sensors": {"observation": {"range": [1]}}}, r"range must be \[low, high\]"),
+        ({"sensors": {"action": {"bins": 3}}}, ":2: sensors.action 'left' is not a number"),
+        ({"actuators": {"observation": {"levels": 1}}}, "levels as a whole number from 2"),
     ],
 )
 def test_bad_options(options, message, read):

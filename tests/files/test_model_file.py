@@ -126,3 +126,20 @@ def test_a_refused_save_leaves_the_old_file(changes, message, doors, write):
 def test_bad_arguments(name, options, message, doors, write):
     with pytest.raises(MempiError, match=message):
         load_model(write(doors).with_name(name), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "called"),
+    [
+        ("rocks.pomdpx", "", "a POMDPX"),
+        ("rocks.xml", '<?xml version="1.0"?>\n<pomdpx version="1.0">', "a POMDPX"),
+        ("rocks.pomdp", '<?xml version="1.0"?>\n<pomdpx version="1.0">', "a POMDPX"),
+        ("grid.prism", "", "a PRISM"),
+        ("grid.pomdp", "// a grid\npomdp\nobservables o endobservables\n", "a PRISM"),
+        ("grid.txt", "mdp\nmodule grid\n", "a PRISM"),
+        ("team.dpomdp", "agents: 2\n", "a Dec-POMDP"),
+    ],
+)
+def test_another_tools_format_is_named(name, text, called, write):
+    with pytest.raises(MempiError, match=rf"this is {called} .*not supported.*\.pomdp.*\.npz"):
+        load_model(write(text, name))
