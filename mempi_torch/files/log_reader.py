@@ -204,8 +204,11 @@ def _terminated(
         return ~longest & ~episodes.broken & (not runs_on)
     if episodes.flagged_by_done and longest.sum() > 1 and ended[longest].all():
         lasts = np.cumsum(lengths) - 1
-        # A true end comes of the state and action. A time limit also stops those that elsewhere go on.
-        if np.isin(pairs[lasts[longest]], np.delete(pairs, lasts)).mean() > 0.2:
+        # A true end comes of certain states and actions. A time limit stops any, also those that go on
+        # elsewhere.
+        final = pairs[lasts[longest]]
+        scattered = longest.all() and len(np.unique(final)) > max(3, len(final) / 2)
+        if lengths.max() > 1 and (scattered or np.isin(final, np.delete(pairs, lasts)).mean() > 0.2):
             doubts.append(
                 f"done after {lengths.max():,} steps looks like a time limit, so those episodes count as cut "
                 f"off; if they ended, set env.columns.terminated={rows.columns['done'].title}"

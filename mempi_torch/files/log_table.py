@@ -21,7 +21,7 @@ _BLOCK_ROWS = 512  # few enough that the garbage collector never has many rows t
 _REMEMBERED = 2**13  # readings may all differ, and a dictionary slows down once it outgrows the cache
 _BYTES_PER_CELL = 24  # what sorting and converting takes, once the rows have been read
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,:eE]*")
+_NUMERAL = re.compile(r"\(?[-+\u2212]?[.,]?\d[-+\d.,:/'eETZ\s]*\)?")  # a number or a time, however spelled
 _NOT_A_UNIT = re.compile(r"[-+]?(nan|inf|infinity|ovf)|#n/a", re.IGNORECASE)
 
 
@@ -135,7 +135,7 @@ def _starts_with_units(rows: list[list[str]], used: list[int]) -> bool:
     cells = [tidy(rows[0][k]) if k < len(rows[0]) else "" for k in numeric]
     numbers = [cell for cell in cells if _NUMERAL.fullmatch(cell)]
     return (
-        set(numbers) <= {"1"}
+        set(numbers) <= {"1", "(1)"}
         and len(cells) >= max(1, 2 * len(numbers))
         and not any(map(_NOT_A_UNIT.fullmatch, cells))
         and (len(rows[0]) > 1 or len(rows[1]) == 1)

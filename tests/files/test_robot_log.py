@@ -82,6 +82,11 @@ def test_what_is_more_than_an_odd_row_is_refused(text, message, read):
         read(text, **NAMES)
 
 
+def test_a_first_row_of_bracketed_negatives_is_no_row_of_units(read):
+    log = read("x,u,reward\n(1.5),(2),(3)\n1,2,3\n", sensors="x", actuators="u")
+    assert log.rewards.tolist() == [-3, 3]
+
+
 def test_joined_files_repeat_their_header_and_units(read):
     assert read(LOG + LOG, **NAMES).lengths.tolist() == [3, 2, 3, 2]
 
