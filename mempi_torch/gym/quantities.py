@@ -75,7 +75,7 @@ class Sources:
         found: list[int] = []
         for item in hide if isinstance(hide, list | tuple) else [] if hide is None else [hide]:
             inside = type(item) is int and 0 <= item < len(self.elements)
-            columns = self.names.under(item) if isinstance(item, str) else [item] * inside
+            columns: list[Any] = self.names.under(item) if isinstance(item, str) else [item] * inside
             require(
                 bool(columns),
                 f"env.hide: {item!r} is neither an index from 0 to {len(self.elements) - 1} nor one of: "

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from numpy.random import mtrand
 
 
 class GlobalStreams:
@@ -23,8 +24,8 @@ class GlobalStreams:
         self._swap()
 
     def _swap(self) -> None:
-        numpy, python = np.random.get_bit_generator(), random.getstate()
-        np.random.set_bit_generator(self._numpy)
+        numpy, python = mtrand.get_bit_generator(), random.getstate()
+        mtrand.set_bit_generator(self._numpy)
         random.setstate(self._python)
         self._numpy, self._python = numpy, python
         if self._library is not None:
