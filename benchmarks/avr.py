@@ -30,7 +30,7 @@ Episodes = Sequence[Sequence[Sequence[float]]]
 
 PROCESSOR, HERTZ, FLASH_BYTES = "atmega328p", 16_000_000, 32_768
 COMPILER = ["avr-gcc", f"-mmcu={PROCESSOR}", "-std=c99", "-Os", "-Wall", "-Wextra", "-Werror", "-pedantic"]
-HARNESS_BYTES = 1200  # of flash, kept free for HARNESS itself
+HARNESS_BYTES = 1300  # of flash, kept free for HARNESS itself
 
 # A file of its own, so that the compiler cannot fold the controller into its caller.
 CONTROLLER = """
@@ -44,16 +44,24 @@ uint8_t step(const float *readings, float *commands) {
 # Plays the records in trial.h, each a reset flag and the readings, and prints 32-bit words in hexadecimal.
 # The state is printed last, so that a run too long for the flash can go on in the next program.
 HARNESS = r"""
+#include <avr/interrupt.h>
 #include <avr/io.h>
 #include <avr/sleep.h>
 #include <util/delay_basic.h>
 #include "policy.h"
 #include "trial.h"
+#ifdef POLICY_FEATURES
+#define PAINTED (160 + 4 * POLICY_FEATURES)
+#else
 #define PAINTED 160
+#endif
 
 extern policy_state state;
 void reset(void);
 uint8_t step(const float *readings, float *commands);
+
+static volatile uint16_t overflows;
+ISR(TIMER1_OVF_vect) { ++overflows; }
 
 static void put(char c) {
     UDR0 = c;
@@ -70,19 +78,24 @@ int main(void) {
     static float record[1 + POLICY_READINGS], commands[POLICY_COMMANDS];
     UCSR0B = 1 << TXEN0;
     TCCR1B = 1 << CS10;
+    TIMSK1 = 1 << TOIE1;
     memcpy_P(&state, saved_state, sizeof state);
     for (uint16_t k = 0; k < sizeof records / sizeof record; ++k) {
         memcpy_P(record, records + k * sizeof record, sizeof record);
         if (record[0] > 0.0f) reset();
         volatile uint8_t *const top = (volatile uint8_t *)SP;
         const uint8_t paint = k & 1 ? 0xA5 : 0x5A;
-        for (uint8_t depth = 0; depth < PAINTED; ++depth) top[-depth] = paint;
+        for (int16_t depth = 0; depth < PAINTED; ++depth) top[-depth] = paint;
         TCNT1 = 0;
-        TIFR1 = 1 << TOV1;
+        sei(); /* lets an overflow from before this step pass */
+        _delay_loop_1(2);
+        overflows = 0;
+        TCNT1 = 0;
         const uint8_t status = step(record + 1, commands);
         const uint16_t cycles = TCNT1;
-        const uint8_t overflowed = TIFR1 & (1 << TOV1);
-        uint8_t stack = PAINTED;
+        const uint16_t laps = overflows;
+        cli();
+        int16_t stack = PAINTED;
         while (stack && top[1 - stack] == paint) --stack;
         for (uint8_t c = 0; c < POLICY_COMMANDS; ++c) {
             uint32_t bits;
@@ -90,7 +103,7 @@ int main(void) {
             print(bits);
         }
         print(status);
-        print(cycles + (overflowed ? 65536ul : 0));
+        print(cycles + 65536ul * laps);
         print(stack);
     }
     for (uint16_t k = 0; k < sizeof state; ++k) print(((uint8_t *)&state)[k]);
@@ -176,15 +189,24 @@ def trial_episodes(policy: Policy, steps: int = 2000) -> Episodes:
     """Random readings in episodes that outlast the table."""
     rng, length = np.random.default_rng(0), max(len(policy.table) + 10, 100)
     shape = (max(steps // length, 1), length)
-    return np.stack([_readings(sensor, shape, rng) for sensor in policy.interface.inputs], axis=2).tolist()
+    sensors = policy.interface.sensors
+    ranges = [[]] * len(sensors) if policy.tree is None else policy.tree.typical.T.tolist()
+    columns = [
+        _readings(sensor, typical if sensor.is_learned else [], shape, rng)
+        for sensor, typical in zip(sensors, ranges, strict=True)
+        if sensor.change_of is None
+    ]
+    return np.stack(columns, axis=2).tolist()
 
 
-def _readings(sensor: Sensor, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+def _readings(
+    sensor: Sensor, typical: list[float], shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
     """Over the sensor's range and beyond it. A fifth lie exactly on a bin edge, and a few are NaN."""
     if sensor.count is not None:
         readings = rng.choice(sensor.values or sensor.count, shape).astype(float)
     else:
-        marks = np.array([*sensor.edges, *(sensor.wrap or ())] or [0.0])
+        marks = np.array([*sensor.edges, *typical, *(sensor.wrap or ())] or [0.0])
         spare = np.ptp(marks) / 2 or 1.0
         spread = rng.uniform(marks.min() - spare, marks.max() + spare, shape)
         readings = np.where(rng.random(shape) < 0.2, rng.choice(marks, shape), spread)

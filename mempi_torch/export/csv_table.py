@@ -1,4 +1,4 @@
-"""The policy as one rectangular CSV file: `setting` records, then a `cell` record for each table entry."""
+"""The policy as one rectangular CSV file: `setting` records, then a record for each split and each cell."""
 
 from collections.abc import Iterator
 from itertools import islice, pairwise, product, repeat
@@ -8,9 +8,12 @@ import numpy as np
 import torch
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.captions import feature_names
 from mempi_torch.policy.storage import interface_to_data
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy.tree import Tree
 
 _LINES_PER_WRITE = 10_000
 
@@ -32,15 +35,24 @@ def _title(role: str, port: Sensor | Actuator) -> str:
     return _text(f"{role}: {port.name} [{port.unit}]" if port.unit else f"{role}: {port.name}")
 
 
-def _lines(policy: Policy, name: str) -> Iterator[str]:
-    interface = policy.interface
+def _grid_titles(interface: Interface) -> list[str]:
     titles = ["stage"]
     for k, sensor in enumerate(interface.sensors):
         roles = [f"sensor {k} from", f"sensor {k} below"] if sensor.count is None else [f"sensor {k}"]
         titles += [_title(role, sensor) for role in roles]
     titles.append("memory")
     titles += [_title(f"actuator {k}", actuator) for k, actuator in enumerate(interface.actuators)]
-    titles += ["next memory", "seen"]
+    return [*titles, "next memory", "seen"]
+
+
+def _tree_titles(interface: Interface) -> list[str]:
+    weights = [_text(f"weight {k}: {name}") for k, name in enumerate(feature_names(interface))]
+    return ["node", "actuator", "depth", "command", "below", "at or above", "threshold", *weights]
+
+
+def _lines(policy: Policy, name: str) -> Iterator[str]:
+    interface = policy.interface
+    titles = _grid_titles(interface) if policy.tree is None else _tree_titles(interface)
     yield ",".join(["record", "setting", "value", *titles])
 
     settings = {
@@ -52,7 +64,7 @@ def _lines(policy: Policy, name: str) -> Iterator[str]:
     for key, value in settings.items():
         for path, text in _settings(key, value):
             yield f"setting,{path},{text}" + "," * len(titles)
-    yield from _cells(policy)
+    yield from _cells(policy) if policy.tree is None else _nodes(policy, policy.tree)
 
 
 def _settings(path: str, value: Any) -> Iterator[tuple[str, str]]:
@@ -75,10 +87,28 @@ def _bin_fields(sensor: Sensor) -> list[str]:
     return [f"{start},{end}" for start, end in pairwise(bounds)]
 
 
+def _command_fields(actuator: Actuator) -> list[str]:
+    return list(map(_text, actuator.labels)) or list(map(repr, actuator.values))
+
+
+def _nodes(policy: Policy, tree: Tree) -> Iterator[str]:
+    actuators = policy.interface.actuators
+    commands, entries = list(map(_command_fields, actuators)), policy.table[0].tolist()
+    children, numbers = tree.children.tolist(), torch.column_stack([tree.thresholds, tree.weights]).tolist()
+    for node, (k, depth) in enumerate(tree.lineage):
+        place = f"{node},{_text(actuators[k].name)},{depth}"
+        if node < tree.splits:
+            yield f"split,,,{place},,{','.join(map(repr, children[node] + numbers[node]))}"
+        else:
+            yield f"cell,,,{place},{commands[k][entries[node - tree.splits]]}" + "," * (
+                3 + tree.weights.shape[1]
+            )
+
+
 def _cells(policy: Policy) -> Iterator[str]:
     interface = policy.interface
     axes = [*map(_bin_fields, interface.sensors), [str(m) for m in range(interface.memory_values)]]
-    values = [list(map(_text, a.labels)) or list(map(repr, a.values)) for a in interface.actuators]
+    values = map(_command_fields, interface.actuators)
     commands = [",".join(fields) for fields in product(*values)]
     columns = torch.arange(interface.columns)
     observation, memory = columns // interface.memory_values, columns % interface.memory_values

@@ -26,6 +26,38 @@ def distinct_rows(policy: Policy) -> DistinctRows:
     return DistinctRows(table[first_stages], row_of_stage)
 
 
+class PackedTree(NamedTuple):
+    """The trees in depth-first order, the side below the threshold first, which needs no child links.
+
+    splits: [S], the tree's own number of each split. below: [S], how many splits lie on its lower side.
+    entries: [cells], the table in that order. sizes: how many splits each actuator has.
+    """
+
+    splits: list[int]
+    below: list[int]
+    entries: list[int]
+    sizes: list[int]
+
+
+def packed_tree(policy: Policy) -> PackedTree:
+    tree = policy.tree
+    assert tree is not None
+    children, roots, table = tree.children.tolist(), tree.roots.tolist(), policy.table[0].tolist()
+    sizes = [0] * (tree.splits + tree.cells)
+    for split in reversed(range(tree.splits)):
+        sizes[split] = 1 + sum(sizes[child] for child in children[split])
+    packed, pending = PackedTree([], [], [], [sizes[root] for root in roots]), roots[::-1]
+    while pending:
+        node = pending.pop()
+        if node >= tree.splits:
+            packed.entries.append(table[node - tree.splits])
+        else:
+            packed.splits.append(node)
+            packed.below.append(sizes[children[node][0]])
+            pending += children[node][::-1]
+    return packed
+
+
 def stage_after_last(policy: Policy) -> int:
     """Where the stage counter goes from the last row. T means finished, and the counter stays there."""
     stages = len(policy.table)

@@ -1,10 +1,13 @@
 """The controller as an ONNX graph, for a batch of B robots, with its state passed in and out."""
 
 import json
-from typing import Any
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mempi_torch.declarations.features import features_of, half_turns
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import import_extra
@@ -35,12 +38,12 @@ class _Graph:
         self.constants: list[Any] = []
 
     def __call__(self, operator: str, *operands: str | float | np.ndarray, **attributes: Any) -> str:
-        inputs = [operand if isinstance(operand, str) else self._constant(operand) for operand in operands]
+        inputs = [operand if isinstance(operand, str) else self.constant(operand) for operand in operands]
         output = attributes.pop("output", f"{operator}_{len(self.nodes)}")
         self.nodes.append(self.onnx.helper.make_node(operator, inputs, [output], **attributes))
         return output
 
-    def _constant(self, value: float | np.ndarray) -> str:
+    def constant(self, value: float | np.ndarray) -> str:
         if not isinstance(value, np.ndarray):
             value = np.array(value, np.int64 if isinstance(value, int) else np.float32)
         self.constants.append(self.onnx.numpy_helper.from_array(value, f"constant_{len(self.constants)}"))
@@ -59,18 +62,45 @@ class _Graph:
         return self("Add", self("Mul", number, base), digit)
 
 
-def onnx_model(policy: Policy, name: str) -> list[bytes]:
-    interface, graph = policy.interface, _Graph()
-    stages = len(policy.table)
-    rows, row_of_stage = distinct_rows(policy)
+class _Decision(NamedTuple):
+    """Names of [B] tensors, and the function that adds the `commands` output."""
 
-    signals, past = _signals(graph, interface)
+    valid: str
+    running: str
+    ok: str
+    memory: str
+    write_commands: Callable[[], str]
+
+
+def onnx_model(policy: Policy, name: str) -> list[bytes]:
+    graph, stages = _Graph(), len(policy.table)
+    signals, past = _signals(graph, policy.interface)
+    look_up = _grid if policy.tree is None else _tree
+    valid, running, ok, memory, write_commands = look_up(graph, policy, signals)
+    following = np.array([*range(1, stages), stage_after_last(policy), stages], np.int64)
+    has_past = graph("Where", ok, 1.0, 0.0)
+    write_commands()
+    graph("Where", running, graph("Where", valid, 0, 1), 2, output="status")
+    graph("Gather", following, "stage", output="next_stage")
+    graph("Where", ok, memory, "memory", output="next_memory")
+    graph("Concat", *map(graph.as_column, [has_past, *past]), axis=1, output="next_history")
+    return [_model(graph, policy, name, 1 + len(past)).SerializeToString()]
+
+
+def _usable(graph: _Graph, policy: Policy, valid: str) -> tuple[str, str]:
+    """Whether the table has not finished, and whether its commands apply."""
+    running = graph("Less", "stage", len(policy.table))
+    return running, graph("And", running, valid)
+
+
+def _grid(graph: _Graph, policy: Policy, signals: list[str]) -> _Decision:
+    interface = policy.interface
+    rows, row_of_stage = distinct_rows(policy)
     observation, valid = _bin(graph, interface.sensors[0], signals[0])
     for sensor, signal in zip(interface.sensors[1:], signals[1:], strict=True):
         index, has_bin = _bin(graph, sensor, signal)
         observation, valid = graph.append_digit(observation, sensor.bins, index), graph("And", valid, has_bin)
-    running = graph("Less", "stage", stages)
-    ok = graph("And", running, valid)
+    running, ok = _usable(graph, policy, valid)
 
     row = graph("Gather", np.array([*row_of_stage, 0], np.int64), "stage")  # 0 stands in once finished
     column = graph.append_digit(observation, interface.memory_values, "memory")
@@ -86,14 +116,66 @@ def onnx_model(policy: Policy, name: str) -> list[bytes]:
         memory = graph("Mod", entry, interface.memory_choices)
 
     commands = np.array([*interface.commands(), [a.safe for a in interface.actuators]], np.float32)
-    following = np.array([*range(1, stages), stage_after_last(policy), stages], np.int64)
-    has_past = graph("Where", ok, 1.0, 0.0)
-    graph("Gather", commands, graph("Where", ok, action, interface.actions), output="commands")
-    graph("Where", running, graph("Where", valid, 0, 1), 2, output="status")
-    graph("Gather", following, "stage", output="next_stage")
-    graph("Where", ok, memory, "memory", output="next_memory")
-    graph("Concat", *map(graph.as_column, [has_past, *past]), axis=1, output="next_history")
-    return [_model(graph, policy, name, 1 + len(past)).SerializeToString()]
+
+    def write_commands() -> str:
+        return graph("Gather", commands, graph("Where", ok, action, interface.actions), output="commands")
+
+    return _Decision(valid, running, ok, memory, write_commands)
+
+
+def _tree(graph: _Graph, policy: Policy, signals: list[str]) -> _Decision:
+    """All actuators descend together, as [B, actuators] nodes. A cell leads to itself."""
+    assert policy.tree is not None
+    tree, actuators = policy.tree.to("cpu"), policy.interface.actuators
+    features, valid = _features(graph, policy.interface, signals)
+    running, ok = _usable(graph, policy, valid)
+    nodes = graph("Add", graph.as_column(graph("Mul", "stage", 0)), tree.roots.numpy())
+    if tree.splits:
+        cells = np.arange(tree.splits, tree.splits + tree.cells)
+        successors = graph.constant(np.append(tree.children.numpy(), cells.repeat(2)))
+        weights = [graph.constant(column) for column in tree.weights.numpy().T]
+        thresholds, columns = graph.constant(tree.thresholds.numpy()), list(map(graph.as_column, features))
+        for _ in range(tree.depth):
+            at = graph("Where", graph("Less", nodes, tree.splits), nodes, 0)
+            # MatMul would leave the order of the sum, and so its rounding, to the runtime.
+            products = [
+                graph("Mul", graph("Gather", w, at), x) for w, x in zip(weights, columns, strict=True)
+            ]
+            total = reduce(partial(graph, "Add"), products)
+            above = graph.integer(graph("GreaterOrEqual", total, graph("Gather", thresholds, at)))
+            nodes = graph("Gather", successors, graph.append_digit(nodes, 2, above))
+    owners = zip(tree.lineage[tree.splits :], policy.table[0].tolist(), strict=True)
+    values = np.array([actuators[k].values[entry] for (k, _), entry in owners], np.float32)
+    chosen = graph("Gather", values, graph("Sub", nodes, tree.splits))
+    safe = np.array([actuator.safe for actuator in actuators], np.float32)
+    write_commands = partial(graph, "Where", graph.as_column(ok), chosen, safe, output="commands")
+    return _Decision(valid, running, ok, "memory", write_commands)
+
+
+def _features(graph: _Graph, interface: Interface, signals: list[str]) -> tuple[list[str], str]:
+    """The features, and whether no signal is a fault."""
+    sensed, checks = [], []
+    for sensor, signal in zip(interface.sensors, signals, strict=True):
+        if sensor.is_learned:
+            value = _wrapped(graph, sensor, signal)
+            valid = graph("Not", graph("Or", graph("IsNaN", value), graph("IsInf", value)))
+        else:
+            value, valid = _bin(graph, sensor, signal)
+        sensed.append(value)
+        checks.append(valid)
+    features = []
+    for kind, k, which in features_of(interface.sensors):
+        if kind == "value":
+            features.append(sensed[k])
+        elif kind == "sine":
+            middle, scale = half_turns(interface.sensors[k])
+            u = graph("Mul", graph("Sub", sensed[k], middle), scale)
+            arcs = (u, graph("Sub", 0.5, graph("Abs", u)))
+            features += [graph("Mul", arc, graph("Sub", 1.0, graph("Abs", arc))) for arc in arcs]
+        elif kind != "cosine":
+            number = sensed[k] if kind == "bin" else graph("Equal", sensed[k], which)
+            features.append(graph("Cast", number, to=graph.onnx.TensorProto.FLOAT))
+    return features, reduce(partial(graph, "And"), checks)
 
 
 def _signals(graph: _Graph, interface: Interface) -> tuple[list[str], list[str]]:
@@ -117,6 +199,13 @@ def _signals(graph: _Graph, interface: Interface) -> tuple[list[str], list[str]]
     return signals, kept
 
 
+def _wrapped(graph: _Graph, sensor: Sensor, signal: str) -> str:
+    if sensor.wrap is None:
+        return signal
+    turns = graph("Floor", graph("Div", graph("Sub", signal, sensor.wrap[0]), sensor.period))
+    return graph("Sub", signal, graph("Mul", turns, sensor.period))
+
+
 def _bin(graph: _Graph, sensor: Sensor, signal: str) -> tuple[str, str]:
     """The bin index, always in range, and whether the signal really has a bin."""
     if sensor.count is not None and not sensor.values:
@@ -125,9 +214,7 @@ def _bin(graph: _Graph, sensor: Sensor, signal: str) -> tuple[str, str]:
         )
         valid = graph("And", inside, graph("Equal", signal, graph("Floor", signal)))
         return graph.integer(graph("Where", valid, signal, 0.0)), valid
-    if sensor.wrap is not None:
-        turns = graph("Floor", graph("Div", graph("Sub", signal, sensor.wrap[0]), sensor.period))
-        signal = graph("Sub", signal, graph("Mul", turns, sensor.period))
+    signal = _wrapped(graph, sensor, signal)
     # No signal is at or above NaN. It keeps the list from being empty, which some runtimes mishandle.
     edges = np.array([*(sensor.edges or sensor.values[1:]), np.nan], np.float32)
     passed = graph.integer(graph("GreaterOrEqual", graph.as_column(signal), edges))

@@ -5,10 +5,13 @@ from itertools import product
 
 import numpy as np
 
+from mempi_torch.declarations.features import features_of, half_turns
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.layout import distinct_rows, reading_positions, stage_after_last
 from mempi_torch.export.templates import fill_template
+from mempi_torch.policy.controller import safe_command
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy.tree import Tree
 
 # The 40 characters from "0" on need no escape in a bytes literal, so an entry is usually one byte both in
 # the file and in memory, and MicroPython can leave a frozen table in flash.
@@ -17,38 +20,60 @@ _BASE = 40
 
 def python_module(policy: Policy, name: str) -> list[bytes]:
     interface = policy.interface
-    rows, row_of_stage = distinct_rows(policy)
-    digits = next(count for count in range(1, 64) if _BASE**count >= interface.entries)
-    spelling = np.arange(interface.entries)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE + ord("0")
-    characters = spelling.astype(np.uint8).take(rows, axis=0)
     sensors = zip(interface.sensors, reading_positions(interface), strict=True)
     text = fill_template(
         __package__,
         "policy.py",
+        policy.tree is not None,
         name=name,
         time_step=policy.time_step,
         readings=ascii(tuple((sensor.name, sensor.unit) for sensor in interface.inputs)),
         commands=ascii(tuple((actuator.name, actuator.unit) for actuator in interface.actuators)),
-        safe_commands=ascii(
-            tuple(a.labels[a.values.index(a.safe)] if a.labels else a.safe for a in interface.actuators)
-        ),
+        safe_commands=ascii(tuple(map(safe_command, interface.actuators))),
         labels=ascii(
             tuple(dict(zip(s.labels, s.values or range(s.bins), strict=False)) for s in interface.inputs)
         ),
         sensors="\n".join(_sensor(sensor, position) for sensor, position in sensors),
         longest_lag=max(sensor.lag if sensor.change_of else 0 for sensor in interface.sensors),
-        actions=ascii(tuple(product(*(a.labels or a.values for a in interface.actuators)))),
-        memory_values=interface.memory_values,
-        memory_choices=interface.memory_choices,
-        window_base=interface.window_base if interface.memory.kind == "window" else 0,
-        window_holds_actions=bool(interface.memory.actions),
-        row_of_stage=tuple(row_of_stage),
-        stage_after_last=stage_after_last(policy),
-        base=_BASE,
-        digits=digits,
-        rows="\n".join(f'    b"{row.tobytes().decode()}",' for row in characters),
+        **(_grid_fields(policy) if policy.tree is None else _tree_fields(policy, policy.tree)),
     )
     return [text.encode()]
+
+
+def _grid_fields(policy: Policy) -> dict[str, object]:
+    interface = policy.interface
+    rows, row_of_stage = distinct_rows(policy)
+    digits = next(count for count in range(1, 64) if _BASE**count >= interface.entries)
+    spelling = np.arange(interface.entries)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE + ord("0")
+    characters = spelling.astype(np.uint8).take(rows, axis=0)
+    return {
+        "actions": ascii(tuple(product(*(a.labels or a.values for a in interface.actuators)))),
+        "memory_values": interface.memory_values,
+        "memory_choices": interface.memory_choices,
+        "window_base": interface.window_base if interface.memory.kind == "window" else 0,
+        "window_holds_actions": bool(interface.memory.actions),
+        "row_of_stage": tuple(row_of_stage),
+        "stage_after_last": stage_after_last(policy),
+        "base": _BASE,
+        "digits": digits,
+        "rows": "\n".join(f'    b"{row.tobytes().decode()}",' for row in characters),
+    }
+
+
+def _tree_fields(policy: Policy, tree: Tree) -> dict[str, object]:
+    sensors, actuators = policy.interface.sensors, policy.interface.actuators
+    features = ["None"] * len(sensors)
+    for kind, k, _ in features_of(sensors):
+        features[k] = _float32(half_turns(sensors[k])) if kind in ("sine", "cosine") else f'"{kind}"'
+    nodes = [*range(tree.splits), *(-1 - entry for entry in policy.table[0].tolist())]
+    numbers = np.column_stack([tree.weights.cpu().numpy(), tree.thresholds.cpu().numpy()]).astype("<f4")
+    splits = zip(numbers, tree.children.tolist(), strict=True)
+    roots = zip(tree.roots.tolist(), actuators, strict=True)
+    return {
+        "features": f"({', '.join(features)},)",
+        "splits": "\n".join(f"    ({row.tobytes()!r}, {nodes[a]}, {nodes[b]})," for row, (a, b) in splits),
+        "trees": ascii(tuple((nodes[root], a.labels or a.values) for root, a in roots)),
+    }
 
 
 def _float32(numbers: Sequence[float]) -> str:

@@ -6,6 +6,7 @@ from math import prod
 from typing import NamedTuple
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.features import features_of
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 
@@ -18,6 +19,17 @@ def printable(text: str, limit: int = 60) -> str:
 
 def port_title(port: Sensor | Actuator) -> str:
     return f"{printable(port.name)} [{printable(port.unit)}]" if port.unit else printable(port.name)
+
+
+def feature_names(interface: Interface) -> list[str]:
+    names = []
+    for kind, k, which in features_of(interface.sensors):
+        sensor = interface.sensors[k]
+        if kind == "is":
+            names.append(f"({sensor.name} is {sensor.describe_bin(which)})")
+        else:
+            names.append(sensor.name if kind == "value" else f"{kind}({sensor.name})")
+    return names
 
 
 class Axis(NamedTuple):

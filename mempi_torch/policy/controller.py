@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from math import nan
 
 import torch
+from torch import Tensor
 
+from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.binning import Grid, Signals
+from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import require
+from mempi_torch.policy.captions import digits_of
 from mempi_torch.policy.table import Policy
 
 
@@ -18,6 +22,11 @@ def _as_number(sensor: Sensor, reading: float | str | None) -> float:
         index = sensor.labels.index(reading)
         return sensor.values[index] if sensor.values else index
     return nan if reading is None else float(reading)
+
+
+def safe_command(actuator: Actuator) -> float | str:
+    safe = 0.0 if actuator.safe is None else actuator.safe
+    return actuator.labels[actuator.values.index(safe)] if actuator.labels else safe
 
 
 class Controller:
@@ -32,7 +41,9 @@ class Controller:
         self.policy = policy
         self._grid = Grid(policy.interface.sensors, torch.device("cpu"))
         self._signals = Signals(policy.interface)
-        self._commands = policy.interface.commands()
+        if policy.tree is not None:
+            self._features = Features(policy.interface.sensors, torch.device("cpu"))
+            self._tree, self._entries = policy.tree.to("cpu"), policy.table[0].cpu()
         self.reset()
 
     def reset(self) -> None:
@@ -44,16 +55,13 @@ class Controller:
     def step(self, readings: Sequence[float | str]) -> tuple[float | str, ...]:
         """Physical readings, or labels, in declared order, to commands in declared order."""
         actuators = self.policy.interface.actuators
-        action = self._action(readings)
-        values = (
-            [actuator.safe or 0.0 for actuator in actuators] if action is None else self._commands[action]
-        )
-        return tuple(
-            actuator.labels[actuator.values.index(value)] if actuator.labels else value
-            for actuator, value in zip(actuators, values, strict=True)
-        )
+        choices = self._choices(readings)
+        if choices is None:
+            return tuple(safe_command(actuator) for actuator in actuators)
+        return tuple((a.labels or a.values)[k] for a, k in zip(actuators, choices, strict=True))
 
-    def _action(self, readings: Sequence[float | str]) -> int | None:
+    def _choices(self, readings: Sequence[float | str]) -> list[int] | None:
+        """For each actuator, an index into its values. None where the safe commands apply."""
         interface = self.policy.interface
         names = [sensor.name for sensor in interface.inputs]
         require(len(readings) == len(names), f"expected readings of {names}, but got {len(readings)} values")
@@ -69,6 +77,12 @@ class Controller:
             self._signals.reset()
             return None
         self.status = "ok"
+        if self.policy.tree is not None:
+            return self._entries[self._tree.find(self._features(signals))[0]].tolist()
+        return digits_of(self._grid_action(row, signals), [len(a.values) for a in interface.actuators])
+
+    def _grid_action(self, row: int, signals: Sequence[Tensor]) -> int:
+        interface = self.policy.interface
         observation = self._grid.index(signals)
         entry = int(self.policy.table[row, int(observation) * interface.memory_values + self._memory])
         action, memory = divmod(entry, interface.memory_choices)

@@ -10,10 +10,12 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import require
 from mempi_torch.policy.captions import captions_of, column_axes, entry_axes, port_title, printable
+from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
 
 _MAX_ITEMS = 16  # of any list in the heading
 _MAX_ROWS = 64
+_SLICE_STOPS = 11
 _GRID_WIDTH = 120
 _MAX_WIDTH = 240
 _AFTER_HORIZON = {
@@ -28,18 +30,47 @@ def describe_policy(policy: Policy, stage: int | None = None) -> str:
     stages, stage = len(policy.table), stage or 0
     require(stage >= 0, f"stage must be 0 or more, not {stage}")
     require(policy.stationary or stage < stages, f"stage must be from 0 to {stages - 1}, not {stage}")
+    body = _stage(policy, stage) if policy.tree is None else _learned_cells(policy)
+    return "\n".join(printable(line.rstrip(), _MAX_WIDTH) for line in [*_heading(policy), "", *body])
+
+
+def _stage(policy: Policy, stage: int) -> list[str]:
+    stages = len(policy.table)
     entries = policy.table[stage % stages].cpu().numpy()
     seen = np.ones(len(entries), bool)
     if policy.seen is not None:
         seen = policy.seen[stage % len(policy.seen)].cpu().numpy()
     title = "Every stage" if policy.stationary else f"Stage {stage} of 0 to {stages - 1} (see --stage)"
-    lines = [
-        *_heading(policy),
-        "",
+    return [
         title if seen.all() else f"{title}; ? marks a cell that training never saw",
+        *(_grid(policy.interface, entries, seen) or _listing(policy.interface, entries, seen)),
     ]
-    lines += _grid(policy.interface, entries, seen) or _listing(policy.interface, entries, seen)
-    return "\n".join(printable(line.rstrip(), _MAX_WIDTH) for line in lines)
+
+
+def _learned_cells(policy: Policy) -> Iterator[str]:
+    """For each actuator, its commands over the two leading sensors."""
+    slices = Slices(policy, _SLICE_STOPS)
+    shown = slices.leading()
+    down, *others = (slices.stops[k].axis for k in shown)
+    choices = slices.choices(shown)
+    yield "A slice of the cells; report.html has others, and mempi export --format csv lists the splits"
+    held = [
+        f"{s.axis.title}: {s.axis.caption(s.median)}" for k, s in enumerate(slices.stops) if k not in shown
+    ]
+    yield from _section("held at", held, len(held))
+    for k, output in enumerate(entry_axes(policy.interface)[:_MAX_ITEMS]):
+        depths = [depth for owner, depth in slices.tree.lineage[slices.tree.splits :] if owner == k]
+        yield ""
+        yield (
+            f"{output.title} (cells: {len(depths):,}, depth: {max(depths)}), by {down.title} (down)"
+            + "".join(f" and {across.title} (across)" for across in others)
+        )
+        rows = [["", *map(across.caption, range(across.size))] for across in others]
+        rows += [
+            [f"{down.caption(y)} |", *map(output.caption, row)]
+            for y, row in enumerate(choices[..., k].tolist())
+        ]
+        yield from _aligned(rows)
 
 
 def _heading(policy: Policy) -> Iterator[str]:
@@ -53,7 +84,10 @@ def _heading(policy: Policy) -> Iterator[str]:
     }
     yield f"memory     {remembered[memory.kind]}"
     rows = f"{len(policy.table):,} stages, {_AFTER_HORIZON[policy.after_horizon]}"
-    yield f"table      {interface.columns:,} cells a stage; {'stationary' if policy.stationary else rows}"
+    if policy.tree is None:
+        yield f"table      {interface.columns:,} cells a stage; {'stationary' if policy.stationary else rows}"
+    else:
+        yield f"table      {policy.tree.cells:,} learned cells, in one tree for each actuator; stationary"
     if policy.seen is not None:
         share = int(policy.seen.count_nonzero()) / policy.seen.numel()
         yield f"coverage   training saw {share:.1%} of the cells"
@@ -74,7 +108,8 @@ def _sensor(sensor: Sensor) -> str:
     if sensor.count is not None:
         readings = (printable(sensor.describe_bin(k)) for k in range(sensor.count))
         return f"{port_title(sensor)}: one of {', '.join(_first(readings, sensor.count))}"
-    text = f"{port_title(sensor)}: {sensor.bins:,} bin{'s' if sensor.edges else ''}"
+    bins = "learned" if sensor.is_learned else f"{sensor.bins:,} bin{'s' if sensor.edges else ''}"
+    text = f"{port_title(sensor)}: {bins}"
     if sensor.wrap:
         text += f", wrapping from {sensor.wrap[0]:.4g} to {sensor.wrap[1]:.4g}"
     if sensor.change_of is not None:

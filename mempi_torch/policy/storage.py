@@ -10,13 +10,16 @@ import torch
 
 from mempi_torch.atomic import write_atomically
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.features import features_of
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy.tree import Tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_GRID_VERSION = 1  # a grid needs nothing newer, so earlier releases can still open it
 
 
 def require_known_version(document: Any, kind: str, newest: int) -> None:
@@ -37,7 +40,7 @@ def interface_to_data(interface: Interface) -> dict[str, Any]:
 def save_policy(policy: Policy, path: str | Path) -> None:
     """Write `policy` atomically, one table row to a line."""
     fields = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _GRID_VERSION if policy.tree is None else FORMAT_VERSION,
         **interface_to_data(policy.interface),
         "stationary": policy.stationary,
         "after_horizon": policy.after_horizon,
@@ -48,6 +51,8 @@ def save_policy(policy: Policy, path: str | Path) -> None:
     if policy.seen is not None:
         digits = policy.seen.cpu().numpy().astype(np.uint8) + ord("0")
         rows["seen"] = [row.tobytes().decode() for row in digits]
+    if policy.tree is not None:
+        rows |= {name: tensor.tolist() for name, tensor in policy.tree.to_data().items()}
     for key, values in rows.items():
         body = ",\n".join(json.dumps(row, separators=(",", ":")) for row in values)
         lines.append(f'"{key}": [\n{body}\n]')
@@ -83,10 +88,11 @@ def _from_data(document: dict[str, Any]) -> Policy:
         [Actuator(**actuator) for actuator in document["actuators"]],
         Memory(**document["memory"]),
     )
-    rows = document["table"]
+    tree = _tree_from_data(document, interface) if interface.is_learned else None
+    rows, columns = document["table"], interface.columns if tree is None else tree.cells
     require(
-        all(len(row) == interface.columns and set(map(type, row)) == {int} for row in rows),
-        f"damaged policy: each table row must hold {interface.columns} whole numbers",
+        all(len(row) == columns and set(map(type, row)) == {int} for row in rows),
+        f"damaged policy: each table row must hold {columns} whole numbers",
     )
     require(type(document["stationary"]) is bool, "damaged policy: stationary must be true or false")
     seen = None
@@ -98,4 +104,30 @@ def _from_data(document: dict[str, Any]) -> Policy:
         seen = torch.from_numpy(digits == ord("1"))
     table = torch.from_numpy(np.array(rows, dtype=np.int64))
     training = dict(document["training"])
-    return Policy(table, interface, document["stationary"], document["after_horizon"], seen, training)
+    return Policy(table, interface, document["stationary"], document["after_horizon"], seen, training, tree)
+
+
+def _tree_from_data(document: dict[str, Any], interface: Interface) -> Tree:
+    require(document["format_version"] > _GRID_VERSION, "damaged policy: format 1 has no learned sensors")
+
+    def numbers(key: str, width: int | None = None, whole: bool = False) -> torch.Tensor:
+        """A list of numbers, or with `width` a list of rows."""
+        rows = [document[key]] if width is None else document[key]
+        kinds = {int} if whole else {int, float}
+        what = "whole numbers" if whole else "numbers"
+        require(
+            type(rows) is list
+            and all(type(r) is list and width in (None, len(r)) and set(map(type, r)) <= kinds for r in rows),
+            f"damaged policy: {key} must hold {what if width is None else f'rows of {width} {what}'}",
+        )
+        array = np.array(rows, np.int64 if whole else np.float64)
+        tensor = torch.from_numpy(array[0] if width is None else array.reshape(-1, width))
+        return tensor if whole else tensor.float()
+
+    return Tree(
+        numbers("weights", len(features_of(interface.sensors))),
+        numbers("thresholds"),
+        numbers("children", 2, whole=True),
+        numbers("roots", whole=True),
+        numbers("typical", len(interface.sensors)),
+    )

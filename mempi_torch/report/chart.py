@@ -1,4 +1,4 @@
-"""A line chart as inline SVG."""
+"""Charts as inline SVG and HTML."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
@@ -6,6 +6,7 @@ from math import ceil, floor, log10
 
 import numpy as np
 
+from mempi_torch.policy.captions import printable
 from mempi_torch.report.colours import category_colours
 
 _WIDTH, _HEIGHT = 480, 250
@@ -52,6 +53,17 @@ def line_chart(
         f'aria-label="{escape(y_title)} by {escape(x_title)}">{drawing}</svg>'
         f'<figcaption class="legend">{"".join(legend)}</figcaption></figure>'
     )
+
+
+def bar_chart(values: Mapping[str, float]) -> str:
+    """A table with a bar for each value, the largest first. A value below 0 gets no bar."""
+    largest = max([*values.values(), 0]) or 1
+    rows = (
+        f"<tr><th>{escape(printable(name))}</th><td>{value:,.4g}</td>"
+        f'<td><i style="width:{max(value, 0) / largest:.1%}"></i></td></tr>'
+        for name, value in sorted(values.items(), key=lambda item: -item[1])
+    )
+    return f'<table class="bars">{"".join(rows)}</table>' if values else ""
 
 
 def _ticks(values: np.ndarray, smallest_step: float = 0) -> np.ndarray:

@@ -13,12 +13,17 @@ from mempi_torch.atomic import write_atomically
 from mempi_torch.export.templates import fill_template, read_template
 from mempi_torch.policy.captions import printable
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.chart import line_chart
+from mempi_torch.report.chart import bar_chart, line_chart
 from mempi_torch.report.scene import build_scene
-from mempi_torch.report.table_view import table_view
+from mempi_torch.report.table_view import table_view, tree_view
 from mempi_torch.simulation.contract import Shape
 
-_RETURNS = {"return/greedy": "greedy", "return/behaviour": "while exploring", "return/estimated": "estimated"}
+_RETURNS = {
+    "return/greedy": "greedy",
+    "return/guide": "guide network",
+    "return/behaviour": "while exploring",
+    "return/estimated": "estimated",
+}
 _RETURN_KINDS = {"exact": "exact", "sampled": "on fresh episodes", "estimate": "estimated from counts"}
 _ANIMATION_PIXELS = 480
 _MAX_FRAMES = 400
@@ -36,17 +41,20 @@ def write_report(
 
     frames: one episode from `Simulator.draw`, or None.
     """
-    data = {"table": table_view(policy), "episode": _episode(frames, seconds_per_frame) if frames else None}
+    table = table_view(policy) if policy.tree is None else tree_view(policy, _importance(summary))
+    sections = {"coverage": _coverage(policy, history)} if policy.tree is None else _learned(history, summary)
+    data = {"table": table, "episode": _episode(frames, seconds_per_frame) if frames else None}
     page = fill_template(
         __package__,
         "report.html",
+        policy.tree is not None,
         env=_text(summary["env"]),
         algo=_text(summary["algo"]),
         figures="".join(
             f"<div><b>{value}</b>{caption}</div>" for value, caption in _figures(policy, summary)
         ),
         learning=_learning(history, summary) or "<p>No returns were recorded along the way.</p>",
-        coverage=_coverage(policy, history),
+        **sections,
         summary="".join(f"<tr><th>{_text(k)}</th><td>{_text(v)}</td></tr>" for k, v in summary.items()),
         # Without a "<", no text can close the script element or open a comment in it.
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
@@ -70,7 +78,12 @@ def _figures(policy: Policy, summary: Mapping[str, Any]) -> Iterator[tuple[str, 
     yield f"{summary['train_seconds']:,.2f} s", "training"
     yield f"{summary['iterations']:,}", "iterations"
     yield f"{summary['simulator_steps']:,}", "simulator steps"
-    yield f"{len(policy.table):,} × {policy.interface.columns:,}", "table cells"
+    if policy.tree is None:
+        yield f"{len(policy.table):,} × {policy.interface.columns:,}", "table cells"
+    else:
+        yield f"{policy.tree.cells:,}", "learned cells"
+    if summary.get("switch_rate") is not None:
+        yield f"{summary['switch_rate']:.1%}", "of steps change a command"
     if summary.get("coverage") is not None:
         yield f"{summary['coverage']:.1%}", "state-action coverage"
 
@@ -103,6 +116,22 @@ def _coverage(policy: Policy, history: Sequence[Mapping[str, Any]]) -> str:
             shares = list(enumerate((counts / seen.shape[1]).tolist()))
             charts += line_chart({"share of the cells seen": shares}, "stage", "coverage", y_span=[0, 1])
     return f'<p>{note}</p><div class="pair">{charts}</div>'
+
+
+def _importance(summary: Mapping[str, Any]) -> dict[str, float]:
+    losses = summary.get("sensor_importance") or {}
+    return {name: lost for name, lost in losses.items() if lost is not None and isfinite(lost)}
+
+
+def _learned(history: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> dict[str, str]:
+    pairs = summary.get("return_by_cells") or ()
+    returns = sorted((cells, value) for cells, value in pairs if value is not None and isfinite(value))
+    charts = {
+        "by_cells": line_chart({"return of the table": returns}, "cells", "return"),
+        "importance": bar_chart(_importance(summary)),
+        "growth": line_chart({"cells": _series(history, "policy/cells")}, "iteration", "cells", y_span=[0]),
+    }
+    return {name: chart or "<p>This was not recorded.</p>" for name, chart in charts.items()}
 
 
 def _episode(frames: Sequence[Sequence[Shape]], seconds_per_frame: float) -> dict[str, Any]:

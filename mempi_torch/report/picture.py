@@ -8,12 +8,15 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 
 from mempi_torch.policy.captions import Axis, column_axes, entry_axes, printable, split_axes
+from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.colours import entry_colours
 
 PANEL = 192  # pixels on each side of one map
 MARGIN = 16
+_PITCH = PANEL + MARGIN
 _MAX_STAGES = 4
+_MAX_TREES = 8
 _MAX_OUTPUTS = 3
 _MAX_SWATCHES = 9
 _LEGEND_WIDTH = 130
@@ -24,8 +27,26 @@ def policy_image(policy: Policy) -> np.ndarray:
     """[H, W, 3] uint8: a row of maps for each actuator, with a map for each of up to four stages.
 
     The first sensors run across and the rest up, nested. A table with one axis has its stages across
-    instead. Stripes mark the cells that training never saw.
+    instead. Stripes mark the cells that training never saw. Of learned cells, it shows one slice.
     """
+    return _grid_image(policy) if policy.tree is None else _tree_image(policy)
+
+
+def _tree_image(policy: Policy) -> np.ndarray:
+    slices = Slices(policy, PANEL // 2)
+    shown, colours = slices.leading(), entry_colours(policy.interface)
+    choices = slices.choices(shown)
+    entries = choices[_spread(len(choices))[None, :], _spread(choices.shape[1]).flip(0)[:, None]].numpy()
+    colours = colours[:_MAX_TREES]
+    image = _canvas(1, len(colours))
+    for y, palette in enumerate(colours):
+        image.paste(Image.fromarray(palette[entries[..., y]]), (MARGIN, MARGIN + y * _PITCH))
+    axes = [slices.stops[k].axis for k in shown]
+    ranges = [f"{axis.title}, {axis.caption(0)} to {axis.caption(axis.size - 1)}" for axis in axes]
+    return _captioned(image, 1, entry_axes(policy.interface), colours, ranges)
+
+
+def _grid_image(policy: Policy) -> np.ndarray:
     interface, stages = policy.interface, len(policy.table)
     axes, outputs = column_axes(interface), entry_axes(interface)
     if len(axes) == 1 and stages > 1:
@@ -39,25 +60,34 @@ def policy_image(policy: Policy) -> np.ndarray:
         height = prod(axis.size for axis in up)
         columns = _spread(interface.columns // height)[None, :] * height + _spread(height).flip(0)[:, None]
 
-    pitch, colours = PANEL + MARGIN, entry_colours(interface)[:_MAX_OUTPUTS]
-    legend = MARGIN + len(panels) * pitch
-    image = Image.new("RGB", (legend + _LEGEND_WIDTH, len(colours) * pitch + 3 * MARGIN), "white")
+    colours = entry_colours(interface)[:_MAX_OUTPUTS]
+    image = _canvas(len(panels), len(colours))
     stripes = np.add.outer(np.arange(PANEL), np.arange(PANEL)) % 4 == 0
     for x, (title, rows) in enumerate(panels.items()):
-        _write(image, MARGIN + x * pitch, 2, title)
+        _write(image, MARGIN + x * _PITCH, 2, title)
         entries = policy.table[rows, columns].cpu().numpy()
         for y, palette in enumerate(colours):
             place_value = prod(axis.size for axis in outputs[y + 1 :])
             pixels = palette.take(entries // place_value % len(palette), axis=0)
             if policy.seen is not None:
                 pixels[stripes & ~policy.seen[rows % len(policy.seen), columns].cpu().numpy()] = _UNSEEN
-            image.paste(Image.fromarray(pixels), (MARGIN + x * pitch, MARGIN + y * pitch))
+            image.paste(Image.fromarray(pixels), (MARGIN + x * _PITCH, MARGIN + y * _PITCH))
+    titles = [", ".join(axis.title for axis in group) for group in (across, up) if group]
+    return _captioned(image, len(panels), outputs, colours, titles)
+
+
+def _canvas(panels: int, rows: int) -> Image.Image:
+    return Image.new("RGB", (MARGIN + panels * _PITCH + _LEGEND_WIDTH, rows * _PITCH + 3 * MARGIN), "white")
+
+
+def _captioned(
+    image: Image.Image, panels: int, outputs: list[Axis], colours: list[np.ndarray], titles: list[str]
+) -> np.ndarray:
+    """Adds a legend to each row, and the titles of what runs across and up."""
     for y, palette in enumerate(colours):
-        _legend(image, legend, MARGIN + y * pitch, outputs[y], palette)
-    for line, (direction, group) in enumerate((("across", across), ("up", up))):
-        if group:
-            titles = ", ".join(axis.title for axis in group)
-            _write(image, MARGIN, len(colours) * pitch + MARGIN * (1 + line), f"{direction}: {titles}")
+        _legend(image, MARGIN + panels * _PITCH, MARGIN + y * _PITCH, outputs[y], palette)
+    for line, (direction, title) in enumerate(zip(("across", "up"), titles, strict=False)):
+        _write(image, MARGIN, len(colours) * _PITCH + MARGIN * (1 + line), f"{direction}: {title}")
     return np.array(image)
 
 

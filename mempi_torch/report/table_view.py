@@ -1,18 +1,21 @@
 """The part of a table that the report's script can browse, as JSON data of bounded size."""
 
 from base64 import b64encode
-from math import prod
+from collections.abc import Mapping
+from math import inf, prod
 from typing import Any
 
 import numpy as np
 import torch
 
 from mempi_torch.policy.captions import Axis, captions_of, column_axes, entry_axes, split_axes
+from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.colours import entry_colours
 
 _MAX_CELLS = 500_000
 _MAX_AXIS = 512
+_STOPS = 161  # of each sensor of a learned table
 _FEWEST_STAGES = 8
 _MAX_MERGED = 24  # values, and characters in a caption, that a side of the map has room for
 
@@ -29,26 +32,65 @@ def table_view(policy: Policy) -> dict[str, Any]:
     entries = policy.table[rows, columns].cpu().numpy()
     seen = None if policy.seen is None else policy.seen[rows % len(policy.seen), columns].cpu().numpy()
     across, up = (1, 2) if len(axes) > 2 else (0, 1)
-    outputs = zip(entry_axes(policy.interface), entry_colours(policy.interface), strict=True)
     return {
         "axes": [
             {"title": axis.title, "size": axis.size, "captions": list(map(axis.caption, values.tolist()))}
             for axis, values in zip(axes, kept, strict=True)
         ],
-        "outputs": [
-            {
-                "title": a.title,
-                "captions": list(map(a.caption, range(a.size))),
-                "colours": rgb.tobytes().hex(),
-            }
-            for a, rgb in outputs
-        ],
+        "outputs": _outputs(policy),
         "entries": b64encode(entries.astype("<u2").tobytes()).decode(),
         "seen": None if seen is None else b64encode(np.packbits(seen).tobytes()).decode(),
         "across": across,
         "up": up,
         "position": _first_slice(sizes, seen, (across, up)),
     }
+
+
+def tree_view(policy: Policy, importance: Mapping[str, float]) -> dict[str, Any]:
+    """An axis for each sensor, with its features at each stop, so that the script only walks the trees.
+
+    The map starts with the two most important sensors.
+    """
+    slices, sensors = Slices(policy, _STOPS), policy.interface.sensors
+    shown = slices.leading()
+    if importance:
+        shown = sorted(sorted(range(len(sensors)), key=lambda k: -importance.get(sensors[k].name, -inf))[:2])
+    axes = [
+        {
+            "title": axis.title,
+            "size": axis.size,
+            "captions": list(map(axis.caption, range(axis.size))),
+            "features": _float32(features),
+        }
+        for axis, _, features in slices.stops
+    ]
+    position, tree = [stops.median for stops in slices.stops], slices.tree
+    if len(axes) == 1:  # a map needs a second axis
+        axes.append({"title": "", "size": 1, "captions": [""], "features": ""})
+        shown, position = [0, 1], [*position, 0]
+    return {
+        "axes": axes,
+        "outputs": _outputs(policy),
+        "entries": slices.entries.tolist(),
+        "splits": _float32(torch.column_stack([tree.weights, tree.thresholds])),
+        "children": tree.children.tolist(),
+        "roots": tree.roots.tolist(),
+        "across": shown[0],
+        "up": shown[1],
+        "position": position,
+    }
+
+
+def _float32(numbers: torch.Tensor) -> str:
+    return b64encode(numbers.numpy().astype("<f4").tobytes()).decode()
+
+
+def _outputs(policy: Policy) -> list[dict[str, Any]]:
+    outputs = zip(entry_axes(policy.interface), entry_colours(policy.interface), strict=True)
+    return [
+        {"title": a.title, "captions": list(map(a.caption, range(a.size))), "colours": rgb.tobytes().hex()}
+        for a, rgb in outputs
+    ]
 
 
 def _merged(axes: list[Axis]) -> list[Axis]:
