@@ -48,6 +48,7 @@ class Problem:
             self.interface, own = source.interface(memory), (source.horizon, 1.0)
         elif isinstance(source, Simulator):
             require_declarations(source)
+            self.batch = min(batch, source.max_batch or batch)
             self.interface, own = (
                 Interface(source.sensors, source.actuators, memory),
                 (source.horizon, source.discount),

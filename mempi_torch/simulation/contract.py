@@ -42,6 +42,7 @@ class Simulator(ABC):
         state. Values then average over q̂(o|s), as in the paper, which needs less data.
     runs_past_horizon: `step` may be called beyond the horizon, to see whether a stationary table lasts.
     time_step: the seconds that one step lasts. If declared, the exports state it.
+    max_batch: the most episodes that it can run side by side. None for any number.
     """
 
     sensors: Sequence[Sensor]
@@ -54,6 +55,7 @@ class Simulator(ABC):
     readings_follow_state: bool = False
     runs_past_horizon: bool = True
     time_step: float | None = None
+    max_batch: int | None = None
 
     @abstractmethod
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
@@ -62,6 +64,10 @@ class Simulator(ABC):
     @abstractmethod
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         """Advance every episode. commands: [B, actuators] float32, in physical units."""
+
+    def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
+        """Starts for training learned cells, spread more widely than those of `reset`, which scoring uses."""
+        return self.reset(episodes, generator)
 
     def terminal_value(self, state: Tensor) -> Tensor | None:
         """V_T(s) as [B], added for the episodes that reach the horizon. None for zero."""

@@ -68,7 +68,7 @@ class Randomized(Simulator):
         )
         self.state_bins = [*self._delay.state_bins, *simulator.state_bins] if simulator.state_bins else ()
         self.time_invariant, self.runs_past_horizon = simulator.time_invariant, simulator.runs_past_horizon
-        self.time_invariant_rewards = simulator.time_invariant_rewards
+        self.time_invariant_rewards, self.max_batch = simulator.time_invariant_rewards, simulator.max_batch
         # Whatever lasts longer than a step, and is not binned, can tie a reading to the past.
         hidden = self._faults.remembered > 0 or any(low < high for low, high in self._ranges.values())
         self.readings_follow_state = simulator.readings_follow_state and not hidden

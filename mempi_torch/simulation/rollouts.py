@@ -70,7 +70,7 @@ class Rollouts:
         batch: int = DEFAULT_BATCH,
     ) -> None:
         self.simulator, self.interface, self.device = simulator, interface, device
-        self.horizon, self.discount, self.batch = horizon, discount, batch
+        self.horizon, self.discount, self.batch = horizon, discount, min(batch, simulator.max_batch or batch)
         self.observation_grid = Grid(interface.sensors, device)
         self.state_grid = Grid(simulator.state_bins, device)
         # One more entry than the table has stands for the safe commands.
