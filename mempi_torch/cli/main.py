@@ -31,11 +31,14 @@ def _parser() -> ArgumentParser:
         "evaluate", help="score a saved policy, also over a grid such as env.g=8,10,12"
     )
     check = commands.add_parser("check", help="test a simulator against the contract")
+    fit = commands.add_parser("fit", help="fit a simulator's parameters, delay and noise to a robot's log")
+    fit.add_argument("log", type=Path, metavar="LOG", help="a CSV file, such as `mempi record` writes")
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR")
     export = commands.add_parser("export", help="write a policy as a deployable file")
     show = commands.add_parser("show", help="print a policy")
     for command in (evaluate, export, show):
         command.add_argument("policy", type=Path, metavar="POLICY", help="a policy.json, or its run folder")
-    for command, module in ((evaluate, "evaluate"), (check, "check")):
+    for command, module in ((evaluate, "evaluate"), (check, "check"), (fit, "fit")):
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, as for train")
         command.add_argument("--config-dir", "-cd", type=Path, help="a folder with your own env/NAME.yaml")
         command.set_defaults(
