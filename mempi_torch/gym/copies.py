@@ -28,6 +28,7 @@ class Recipe:
     varied: copies differ from each other, by something drawn when they are made.
     shared: copies disturb each other, so only the newest may be used, and for one episode at a time.
     exclusive: moreover, a copy must be closed before the next is made.
+    restarts: episodes start singly, which a vector environment cannot do.
     mask: the name of its action mask. illegal_cost: taken off the reward when an action had to be replaced.
     """
 
@@ -42,6 +43,7 @@ class Recipe:
     varied: bool = False
     shared: bool = False
     exclusive: bool = False
+    restarts: bool = False
     mask: str | None = None
     illegal_cost: float = 0.0
 

@@ -32,6 +32,7 @@ class Pool:
         self._copies: list[Copy] = []
         self._parameters: dict[str, tuple[Attribute, np.ndarray]] = {}
         self._vector: Any = None
+        self._episodes = 0
         self._streams = recipe.streams(0)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Pool":
@@ -84,12 +85,17 @@ class Pool:
             if self._vector is not None:
                 return self._vector_rows(self._vector.reset(seed=seed % self.recipe.seeds)[0])
         self._grow(episodes)
-        drawn = [(a, np.broadcast_to(values, episodes).tolist()) for a, values in self._parameters.values()]
+        self._episodes = episodes
+        return self.restart(np.arange(episodes), seed)
+
+    def restart(self, chosen: np.ndarray, seed: int) -> np.ndarray:
+        """Start those episodes of the batch anew, and give their numbers."""
+        drawn = [(a, np.broadcast_to(v, self._episodes).tolist()) for a, v in self._parameters.values()]
         with self._streams:
             return np.array(
                 [
-                    copy.reset(seed + k, tuple((attribute, values[k]) for attribute, values in drawn))
-                    for k, copy in enumerate(self._copies[:episodes])
+                    self._copies[k].reset(seed + k, tuple((a, values[k]) for a, values in drawn))
+                    for k in chosen.tolist()
                 ]
             )
 
@@ -129,7 +135,9 @@ class Pool:
         recipe, first = self.recipe, self._copies[0]
         spec = first.env.spec
         reached = recipe.attributes or recipe.parameters or self._parameters or recipe.mask or recipe.reseeds
-        special = reached or recipe.shared or first.observations.nested or first.actions.nested
+        special = (
+            reached or recipe.restarts or recipe.shared or first.observations.nested or first.actions.nested
+        )
         if spec is None or spec.vector_entry_point is None or spec.additional_wrappers or special:
             return None
         gymnasium = import_extra("gymnasium", "gym")

@@ -123,44 +123,38 @@ class GymSimulator(Simulator):
                 "it truncates some episodes early, perhaps by the clock, so stages do not share their counts"
             )
         self._truncation_is_news = self.time_invariant and time_invariant is None
-        self._numbers, self._running = np.empty((0, 0)), np.arange(0)
-        self._steps, self._cut_at_horizon = 0, False
+        self._begin(np.empty((0, 0)))
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-        self._numbers, self._running = self._pool.reset(episodes, seed), np.arange(episodes)
-        self._steps, self._cut_at_horizon = 0, False
+        self._begin(self._pool.reset(episodes, _drawn_seed(generator)))
+        return Step(*self._sensed(generator.device))
+
+    def restart(self, over: Tensor, generator: torch.Generator) -> Step:
+        """Start afresh those episodes of the latest batch that `over`, [B] bool, marks. Gives all B."""
+        require(self._wiring.learned, f"{self.id}: episodes restart singly only where the cells are learned")
+        require(len(over) == len(self._ages), f"{self.id}: restart needs the batch of the latest reset")
+        chosen = np.flatnonzero(over.cpu().numpy())
+        if len(chosen):
+            self._numbers[chosen] = self._pool.restart(chosen, _drawn_seed(generator))
+            self._ages[chosen], self._ended[chosen] = 0, False
+            self._cut.difference_update(chosen.tolist())
         return Step(*self._sensed(generator.device))
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
-        episodes, running, device = len(self._numbers), self._running, generator.device
+        """`stage` is ignored, since each episode counts its own steps."""
+        episodes, running, device = len(self._ages), (~self._ended).nonzero()[0], generator.device
         require(len(commands) == episodes, f"{self.id}: step must continue the batch of the latest reset")
-        require(not self._cut_at_horizon, self._too_long(self._steps))
-        rewards, ended = np.zeros(episodes, np.float32), np.ones(episodes, bool)
-        self._steps += 1
+        require(not self._cut, self._too_long(self.horizon))
+        rewards = np.zeros(episodes, np.float32)
+        self._ages += 1
         if len(running):
             outcome = self._pool.step(running, self._wiring.actions.of(commands.cpu().numpy()))
             self._numbers[running], rewards[running] = outcome.numbers, outcome.rewards
-            truncated = outcome.truncated & ~outcome.terminated
-            if self._steps == self.horizon:
-                ended[running], self._cut_at_horizon = outcome.terminated, bool(truncated.any())
-                if self._cut_is_news and not (outcome.terminated | truncated).all():
-                    self._cut_is_news = False
-                    self._say(
-                        f"episodes now outlast horizon={self.horizon}; raise it if later rewards matter"
-                    )
-            else:
-                ended[running] = outcome.terminated | truncated
-                if self._truncation_is_news and truncated.any():
-                    self._truncation_is_news = False
-                    self._say(
-                        f"it truncated an episode at step {self._steps}; if by the clock, lower horizon "
-                        "or set env.time_invariant=false"
-                    )
-            self._running = running[~ended[running]]
-        return Step(
-            *self._sensed(device), torch.from_numpy(rewards).to(device), torch.from_numpy(ended).to(device)
-        )
+            self._ended[running] = outcome.terminated
+            if self._cut_is_news or outcome.truncated.any():
+                self._note_cuts(running[~outcome.terminated], outcome.truncated[~outcome.terminated])
+        ended = torch.from_numpy(self._ended.copy()).to(device)
+        return Step(*self._sensed(device), torch.from_numpy(rewards).to(device), ended)
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         """A parameter's name is an attribute path in the unwrapped environment."""
@@ -187,6 +181,27 @@ class GymSimulator(Simulator):
             )
         return returns
 
+    def _begin(self, numbers: np.ndarray) -> None:
+        self._numbers = numbers
+        self._ages, self._ended = np.zeros(len(numbers), int), np.zeros(len(numbers), bool)
+        self._cut: set[int] = set()  # truncated at the horizon: not terminated, but never to be stepped again
+
+    def _note_cuts(self, episodes: np.ndarray, truncated: np.ndarray) -> None:
+        """episodes: those that were just stepped and did not terminate. truncated: a flag for each."""
+        last = self._ages[episodes] == self.horizon
+        early = episodes[truncated & ~last]
+        self._ended[early] = True
+        self._cut.update(episodes[truncated & last].tolist())
+        if self._cut_is_news and (last & ~truncated).any():
+            self._cut_is_news = False
+            self._say(f"episodes now outlast horizon={self.horizon}; raise it if later rewards matter")
+        if self._truncation_is_news and len(early):
+            self._truncation_is_news = False
+            self._say(
+                f"it truncated an episode at step {self._ages[early[0]]}; if by the clock, lower horizon "
+                "or set env.time_invariant=false"
+            )
+
     def _sensed(self, device: torch.device) -> tuple[Tensor, Tensor]:
         return self._read(self._wiring.state, device), self._read(self._wiring.inputs, device)
 
@@ -201,3 +216,7 @@ class GymSimulator(Simulator):
 
     def _say(self, news: str) -> None:
         warnings.warn(f"{self.id}: {news}", stacklevel=2)
+
+
+def _drawn_seed(generator: torch.Generator) -> int:
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))

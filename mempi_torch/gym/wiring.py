@@ -69,7 +69,7 @@ class Wiring:
                 if max(q.columns) < len(sources.elements)
             )
             say(f"with env.hide, the controller reads {', '.join(places)}")
-        pool.revise(attributes=tuple(sources.attributes))
+        pool.revise(attributes=tuple(sources.attributes), restarts=self.learned)
 
     @property
     def needs_pilot(self) -> bool:
