@@ -1,0 +1,1 @@
+"""Fitting a simulator to a robot's log."""
