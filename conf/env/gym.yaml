@@ -14,6 +14,7 @@ env:
   horizon: ${horizon}
   time_invariant: null # null is true, unless the environment truncates episodes early
   shared: null # true steps one copy at a time; null does so if copies are found to share state
+  workers: null # the most processes that step, this one included; null is one for each core, up to 16
   mask: null # the name of the action mask, or false; null looks for the usual names
   illegal_cost: null # what training charges for a command that the mask forbids; null chooses
   legacy: false # true declares the env as runs with a version 1 config.yaml did

@@ -19,6 +19,7 @@ from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.evaluation import Evaluation, evaluate
+from mempi_torch.training.resume import version_1_settings
 from mempi_torch.training.source import device_for, instantiated, randomized
 
 
@@ -81,7 +82,10 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
                 given[key] = policy.training[key]
     config = typed(Config, given)
     episodes = config.episodes if "episodes" in named else config.evaluation_episodes
-    source = instantiated(config.env, config.name)
+    # A policy that records no source is from the time of version 1 configs.
+    former = {} if "source" in policy.training or policy.tree is not None else version_1_settings(config.env)
+    env = config.env | {key: value for key, value in former.items() if f"env.{key}" not in named}
+    source = instantiated(env, config.name)
     device = device_for(config.device, source, episodes, config.batch)
     source = randomized(source, config.randomize, config, device)
     require(

@@ -48,6 +48,12 @@ class Actions:
             self._actuator(name, entry, elements[place])
             for (name, entry), place in zip(checked.items(), self.places, strict=True)
         ]
+        self._order = np.argsort(self.places)
+        self._discrete = [
+            (k, elements[k].low, np.array(actuator.values, float))
+            for actuator, k in zip(self.actuators, self.places, strict=True)
+            if elements[k].discrete
+        ]
         require(
             learned or not self.choices or prod(len(a.values) for a in self.actuators) <= MAX_CHOSEN_ACTIONS,
             f"{len(elements)} actuators make more than {MAX_CHOSEN_ACTIONS:,} joint actions; "
@@ -56,11 +62,9 @@ class Actions:
 
     def of(self, commands: np.ndarray) -> np.ndarray:
         """commands: [B, actuators]. A discrete action is the one whose value is nearest the command."""
-        actions = np.empty(commands.shape)
-        actions[:, self.places] = commands
-        for actuator, k in zip(self.actuators, self.places, strict=True):
-            if self.elements[k].discrete:
-                actions[:, k] = self.elements[k].low + np.abs(actions[:, k, None] - actuator.values).argmin(1)
+        actions = commands.take(self._order, 1).astype(float)
+        for k, low, values in self._discrete:
+            actions[:, k] = low + np.abs(actions[:, k, None] - values).argmin(1)
         return actions
 
     def random(self, episodes: int, random: np.random.Generator) -> np.ndarray:

@@ -47,7 +47,11 @@ def conforming(copy: Copy, parameters: Mapping[str, float], mask: bool | str | N
     )
     limits = [layer._max_episode_steps for layer in layers(env)[-1:] if type(layer).__name__ == "TimeLimit"]
     limit = env.spec.max_episode_steps if env.spec else next(iter(limits), None)
-    return replace(recipe, parameters=settings, limit=limit, stock=stock, seeds=seeds, mask=name)
+    # This one keeps its Box2D world, whose order of contacts depends on earlier episodes.
+    recipe = replace(recipe, wears=type(env.unwrapped).__name__ == "BipedalWalker")
+    return replace(
+        recipe, parameters=settings, limit=limit, stock=stock, movable=stock, seeds=seeds, mask=name
+    )
 
 
 def _first_reset(env: Any, id: str) -> tuple[tuple[Any, Any], int]:

@@ -28,6 +28,10 @@ class Recipe:
     varied: copies differ from each other, by something drawn when they are made.
     shared: copies disturb each other, so only the newest may be used, and for one episode at a time.
     exclusive: moreover, a copy must be closed before the next is made.
+    repeats: a seed gives the same episode again.
+    movable: an episode is the same in any copy, whatever the others do.
+    draws: it was seen to draw from a global stream.
+    wears: it is movable only if each episode gets a new copy.
     restarts: episodes start singly, which a vector environment cannot do.
     mask: the name of its action mask. illegal_cost: taken off the reward when an action had to be replaced.
     """
@@ -43,9 +47,18 @@ class Recipe:
     varied: bool = False
     shared: bool = False
     exclusive: bool = False
+    repeats: bool = True
+    movable: bool = False
+    draws: bool = False
+    wears: bool = False
     restarts: bool = False
     mask: str | None = None
     illegal_cost: float = 0.0
+
+    @property
+    def roams(self) -> bool:
+        """Whether workers may step it. Declared bins keep one global stream, and the same copies."""
+        return self.movable and (self.restarts or not (self.draws or self.wears))
 
     def make(self, limit: int | None = -1) -> Any:
         """limit: -1 leaves the TimeLimit wrapper out, and None takes the registered one."""
@@ -67,6 +80,7 @@ class Recipe:
 class Copy:
     """One environment, in flat numbers: the observation, and then the recipe's attributes.
 
+    inner: `env` without the wrapper that only checks the order of calls.
     info, legal: the latest `info`, and the flags of the latest mask where the recipe has one.
     """
 
@@ -76,8 +90,15 @@ class Copy:
             self.env = recipe.make(limit)
         self.observations = FlatSpace(self.env.observation_space, "observation")
         self.actions = FlatSpace(self.env.action_space, "action")
+        self.inner = self.env.env if type(self.env).__name__ == "OrderEnforcing" else self.env
         self.info: Any = {}
         self.legal = np.empty(0, bool)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `inner.step` gives all the numbers, in an array of their own that needs no checking."""
+        recipe = self.recipe
+        return recipe.stock and not (recipe.mask or recipe.attributes or self.observations.nested)
 
     def reset(self, seed: int, parameters: tuple[tuple[Attribute, float], ...] = ()) -> np.ndarray:
         for attribute, value in self.recipe.parameters + parameters:
@@ -92,7 +113,7 @@ class Copy:
         if self.recipe.mask:
             asked, action = action, nearest_legal(action, self.legal, self.actions.elements)
             cost = self.recipe.illegal_cost * bool((asked != action).any())
-        observation, reward, terminated, truncated, info = self.env.step(self.actions.value(action))
+        observation, reward, terminated, truncated, info = self.inner.step(self.actions.value(action))
         reward = reward.item() if isinstance(reward, np.ndarray) else float(reward)
         return self._numbers(observation, info), reward - cost, bool(terminated), bool(truncated)
 

@@ -11,6 +11,8 @@ from mempi_torch.capacity import require_memory
 from mempi_torch.errors import import_extra, require
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.copies import Copy, Recipe
+from mempi_torch.gym.crew import Crew
+from mempi_torch.gym.shards import Shard
 
 _WEIGHED = 32  # copies whose memory foretells that of a larger batch
 
@@ -25,11 +27,12 @@ class Outcome(NamedTuple):
 
 
 class Pool:
-    """One copy of the environment for each episode, kept from batch to batch."""
+    """One copy of the environment for each episode, kept from batch to batch, here or in a worker."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
-        self._copies: list[Copy] = []
+    def __init__(self, recipe: Recipe, processes: int = 1) -> None:
+        self.recipe, self._shard = recipe, Shard(recipe)
+        self.crew, self._copies = Crew(self._shard, processes), self._shard.copies
+        self._made = 0
         self._parameters: dict[str, tuple[Attribute, np.ndarray]] = {}
         self._vector: Any = None
         self._episodes = 0
@@ -38,7 +41,7 @@ class Pool:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Pool":
         """A pool that makes its own environments, since many cannot be copied."""
         self.make_way()
-        twin = Pool(self.recipe)
+        twin = Pool(self.recipe, self.crew.processes)
         twin._parameters = dict(self._parameters)
         return twin
 
@@ -48,14 +51,14 @@ class Pool:
     def make_way(self) -> None:
         """Give up the copy, if it cannot live beside another. The next `reset` makes a new one."""
         while self.recipe.shared and self._copies:
-            env = self._copies.pop().env
+            env = self._copies.popitem()[1].env
             if self.recipe.exclusive:
                 env.close()
 
     def revise(self, **changes: Any) -> None:
         """Change fields of the recipe that do not concern how a copy is made."""
-        self.recipe = replace(self.recipe, **changes)
-        for copy in self._copies:
+        self.recipe = self._shard.recipe = replace(self.recipe, **changes)
+        for copy in self._copies.values():
             copy.recipe = self.recipe
 
     def sample(self) -> Copy:
@@ -86,36 +89,32 @@ class Pool:
                 return self._vector_rows(self._vector.reset(seed=seed % self.recipe.seeds)[0])
         self._grow(episodes)
         self._episodes = episodes
+        self.crew.clear(episodes)
         return self.restart(np.arange(episodes), seed)
 
     def restart(self, chosen: np.ndarray, seed: int) -> np.ndarray:
         """Start those episodes of the batch anew, and give their numbers."""
         drawn = [(a, np.broadcast_to(v, self._episodes).tolist()) for a, v in self._parameters.values()]
         with self._streams:
-            return np.array(
-                [
-                    self._copies[k].reset(seed + k, tuple((a, values[k]) for a, values in drawn))
-                    for k in chosen.tolist()
-                ]
-            )
+            return self.crew.start(chosen, seed, drawn)
 
     def step(self, running: np.ndarray, actions: np.ndarray) -> Outcome:
         """Advance the episodes with the indices `running`. actions: [episodes, elements], for all of them."""
         with self._streams:
             if self._vector is None:
-                steps = [self._copies[k].step(actions[k]) for k in running.tolist()]
-                return Outcome(*map(np.array, zip(*steps, strict=True)))
+                rows = self.crew.step(running, actions.take(running, 0))
+                return Outcome(rows[:, :-3], rows[:, -3], rows[:, -2].astype(bool), rows[:, -1].astype(bool))
             # A vector env starts its finished episodes anew. Those steps belong to no episode of ours.
             space = self._vector.action_space
             observations, *results, _ = self._vector.step(actions.astype(space.dtype).reshape(space.shape))
         return Outcome(self._vector_rows(observations[running]), *(r[running] for r in results))
 
     def masks(self, running: np.ndarray) -> np.ndarray:
-        """[n, flags], what is legal now in those episodes. Only where the recipe has a mask."""
+        """[n, flags], what is legal now in those episodes. Only with a mask, and no worker."""
         return np.array([self._copies[k].legal for k in running.tolist()])
 
     def _grow(self, episodes: int) -> None:
-        had = len(self._copies)
+        had = self._made if self._copies else 0
         if had >= episodes:
             return
         memory = psutil.Process().memory_info
@@ -124,7 +123,7 @@ class Pool:
             if count == had + _WEIGHED:
                 size = (memory().rss - before) / _WEIGHED * (episodes - count)
                 require_memory(size, f"a batch of {episodes:,} copies of {self.recipe.id}", "lower batch")
-            self._copies.append(Copy(self.recipe, count))
+            self._copies[count], self._made = Copy(self.recipe, count), count + 1
 
     @staticmethod
     def _vector_rows(observations: np.ndarray) -> np.ndarray:

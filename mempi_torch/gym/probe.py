@@ -10,7 +10,7 @@ import numpy as np
 
 from mempi_torch.errors import MempiError
 from mempi_torch.gym.copies import Copy, Recipe
-from mempi_torch.gym.streams import layers
+from mempi_torch.gym.streams import GlobalStreams, layers
 
 _EPISODES, _STEPS = 7, 250  # of one trace, at most
 _TRIALS, _TELLING = 40, 14  # by chance, 14 of 40 exceed all of 40 others about once in 65,000 times
@@ -25,7 +25,7 @@ def probed(first: Copy, shared: bool | None, say: Callable[[str], None]) -> Reci
         if getattr(layer, "update_running_mean", False) is True:
             raise _keeps_statistics(recipe, layer)
     exclusive = shared is True or (shared is None and not recipe.stock and not _allows_another(recipe))
-    recipe = replace(recipe, shared=exclusive, exclusive=exclusive)
+    recipe = replace(recipe, shared=exclusive, exclusive=exclusive, movable=recipe.stock and not exclusive)
     if not recipe.stock:
         recipe = _tried(first if exclusive else None, recipe, shared is None, say)
     if recipe.shared and shared is None:
@@ -67,14 +67,26 @@ def _tried(only: Copy | None, recipe: Recipe, may_share: bool, say: Callable[[st
     elif other is not None and not alike:
         say("its copies differ, by something drawn when each is made; draw that in reset, or fix it")
     recipe = replace(recipe, reseeds=reseeds and repeats, varied=repeats and other is not None and not alike)
-    if other is None or not may_share:
+    if other is None:
         return recipe
     try:
+        undisturbed = repeats and _trace(copy, 0, other) == fresh
         # Copies may well draw from one generator, which changes their episodes but does no harm.
-        shared = _trace(copy, 0, other) != fresh if repeats and not reseeds else _jumps(copy, other)
+        shared = may_share and (not undisturbed if repeats and not reseeds else _jumps(copy, other))
     except Exception:  # it ran well alone
-        shared = True
-    return replace(recipe, shared=shared)
+        return replace(recipe, shared=may_share)
+    # Where nothing repeats, not even in a new copy, moving an episode spoils nothing.
+    movable = not shared and (undisturbed and alike if repeats else not alike)
+    return replace(recipe, shared=shared, repeats=repeats, movable=movable, draws=movable and _draws(copy))
+
+
+def _draws(copy: Copy) -> bool:
+    """Whether it uses a global stream."""
+    streams = GlobalStreams(0)
+    before, copy.recipe = streams.state(), replace(copy.recipe, stock=True)  # so that it enters no others
+    with streams:
+        _trace(copy, 0)
+    return streams.state() != before
 
 
 def _drifts(copy: Copy, depth: int) -> bool:

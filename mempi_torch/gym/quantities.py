@@ -39,6 +39,21 @@ class Quantity:
         return numbers[:, self.columns[0]]
 
 
+class Reader:
+    """Reads a list of quantities in one go."""
+
+    def __init__(self, quantities: Sequence[Quantity]) -> None:
+        self._columns = np.array([quantity.columns[0] for quantity in quantities], int)
+        self._angles = [(k, quantity) for k, quantity in enumerate(quantities) if len(quantity.columns) == 2]
+
+    def read(self, numbers: np.ndarray) -> np.ndarray:
+        """[B, quantities] float32, with each column contiguous."""
+        rows = numbers.T[self._columns].astype(np.float32, order="C")
+        for k, quantity in self._angles:
+            rows[k] = quantity.read(numbers)
+        return rows.T
+
+
 class Sources:
     """Turns the entries of `env.sensors` and `env.state` into quantities.
 

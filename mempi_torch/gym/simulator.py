@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import inf
 from numbers import Real
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import require
+from mempi_torch.errors import MempiError, require
 from mempi_torch.gym.conformance import conforming
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.drive import Driver
@@ -20,9 +21,10 @@ from mempi_torch.gym.masks import illegal_cost as chosen_cost
 from mempi_torch.gym.pilot import fly_pilot
 from mempi_torch.gym.pools import Pool
 from mempi_torch.gym.probe import probed
-from mempi_torch.gym.quantities import Quantity
+from mempi_torch.gym.quantities import Reader
 from mempi_torch.gym.spaces import IMAGE_ADVICE
 from mempi_torch.gym.wiring import Wiring
+from mempi_torch.gym.workers import MOST_UNASKED, usable_cores
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming
 
@@ -36,7 +38,10 @@ class GymSimulator(Simulator):
     its next state. A truncation before the horizon ends the episode and its rewards, as in Gymnasium.
 
     max_batch: 1 if the environment's copies share state, and otherwise None.
+    former_names: other names that `randomize` may use for sensors.
     """
+
+    keeps_state = True
 
     def __init__(
         self,
@@ -55,6 +60,7 @@ class GymSimulator(Simulator):
         mask: bool | str | None = None,
         illegal_cost: float | None = None,
         legacy: bool = False,
+        workers: int | None = None,
     ) -> None:
         require(isinstance(id, str), f"env.id must be a name such as MountainCar-v0, not {id!r}")
         require(isinstance(kwargs, Mapping | None), "env.kwargs must map names to values")
@@ -68,16 +74,18 @@ class GymSimulator(Simulator):
         for key, choice in (("changes", changes), ("legacy", legacy)):
             require(isinstance(choice, bool), f"env.{key} must be true or false")
         limit = (kwargs or {}).get("max_episode_steps")
-        for key, size in (("horizon", horizon), ("cells", cells), ("env.kwargs.max_episode_steps", limit)):
+        sizes = {"horizon": horizon, "cells": cells, "env.workers": workers}
+        for key, size in (sizes | {"env.kwargs.max_episode_steps": limit}).items():
             whole = isinstance(size, int | np.integer) and not isinstance(size, bool)
-            fits = size is None or (whole and (size >= 1 or (size == -1 and size is limit)))
+            fits = size is None or (whole and (size >= 1 or (size == -1 and key not in sizes)))
             require(fits, f"{key} must be a whole number of at least 1, not {size!r}")
         require(isinstance(mask, bool | str | None), "env.mask must be true, false, null or the mask's name")
         require(
             illegal_cost is None or (type(illegal_cost) in (int, float) and 0 <= illegal_cost < inf),
             f"env.illegal_cost must be a number of at least 0, not {illegal_cost!r}",
         )
-        self.id = id
+        # A method would make a cycle, and the workers would then outlive the simulator.
+        self.id, self._say = id, partial(_say, id)
         with blaming(id):
             first = Copy(
                 Recipe(id, {k: v for k, v in (kwargs or {}).items() if k != "max_episode_steps"}), 0, limit
@@ -123,6 +131,8 @@ class GymSimulator(Simulator):
                 "it truncates some episodes early, perhaps by the clock, so stages do not share their counts"
             )
         self._truncation_is_news = self.time_invariant and time_invariant is None
+        self._readers, self.former_names = (Reader(wiring.state), Reader(wiring.inputs)), wiring.former_names
+        pool.crew.processes = int(workers or min(usable_cores(), MOST_UNASKED))
         self._begin(np.empty((0, 0)))
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
@@ -144,17 +154,17 @@ class GymSimulator(Simulator):
         """`stage` is ignored, since each episode counts its own steps."""
         episodes, running, device = len(self._ages), (~self._ended).nonzero()[0], generator.device
         require(len(commands) == episodes, f"{self.id}: step must continue the batch of the latest reset")
-        require(not self._cut, self._too_long(self.horizon))
+        if self._cut:
+            raise MempiError(self._too_long(self.horizon))
         rewards = np.zeros(episodes, np.float32)
         self._ages += 1
         if len(running):
             outcome = self._pool.step(running, self._wiring.actions.of(commands.cpu().numpy()))
             self._numbers[running], rewards[running] = outcome.numbers, outcome.rewards
             self._ended[running] = outcome.terminated
-            if self._cut_is_news or outcome.truncated.any():
+            if self._cut_is_news or np.count_nonzero(outcome.truncated):
                 self._note_cuts(running[~outcome.terminated], outcome.truncated[~outcome.terminated])
-        ended = torch.from_numpy(self._ended.copy()).to(device)
-        return Step(*self._sensed(device), torch.from_numpy(rewards).to(device), ended)
+        return Step(*self._sensed(device), _tensor(rewards, device), _tensor(self._ended.copy(), device))
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         """A parameter's name is an attribute path in the unwrapped environment."""
@@ -203,20 +213,23 @@ class GymSimulator(Simulator):
             )
 
     def _sensed(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        return self._read(self._wiring.state, device), self._read(self._wiring.inputs, device)
-
-    def _read(self, listed: Sequence[Quantity], device: torch.device) -> Tensor:
-        columns = np.array([quantity.read(self._numbers) for quantity in listed], dtype=np.float32)
-        return torch.from_numpy(columns).to(device).T
+        state, readings = (_tensor(reader.read(self._numbers), device) for reader in self._readers)
+        return state, readings
 
     def _too_long(self, limit: int) -> str:
         return (
             f"{self.id} truncates its episodes by itself at step {limit}, so horizon can be at most {limit}"
         )
 
-    def _say(self, news: str) -> None:
-        warnings.warn(f"{self.id}: {news}", stacklevel=2)
+
+def _say(id: str, news: str) -> None:
+    warnings.warn(f"{id}: {news}", stacklevel=2)
 
 
 def _drawn_seed(generator: torch.Generator) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
+def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if device.type == "cpu" else tensor.to(device)

@@ -109,6 +109,14 @@ class FlatSpace:
                 f"the {self._name} {shown} does not fit its space, {self._space}; correct one of them"
             ) from error
 
+    def values(self, rows: np.ndarray) -> Any:
+        """The `value` of each row."""
+        if self._scalar:
+            return rows[:, 0].astype(int).tolist()
+        if self._parts:
+            return [self.value(row) for row in rows]
+        return rows.astype(self._space.dtype).reshape(len(rows), *self._space.shape)
+
     def value(self, row: np.ndarray) -> Any:
         """The inverse of `row`."""
         if self._scalar:

@@ -23,6 +23,12 @@ class GlobalStreams:
     def __exit__(self, *_: object) -> None:
         self._swap()
 
+    def state(self) -> tuple[object, ...]:
+        """While not entered. It changes with any draw."""
+        numpy = self._numpy.state["state"]
+        torch = None if self._torch is None else self._torch.tolist()
+        return numpy["key"].tolist(), numpy["pos"], self._python, torch
+
     def _swap(self) -> None:
         numpy, python = mtrand.get_bit_generator(), random.getstate()
         mtrand.set_bit_generator(self._numpy)
@@ -32,6 +38,22 @@ class GlobalStreams:
             state = self._library.get_rng_state()
             self._library.set_rng_state(self._torch)
             self._torch = state
+
+
+class EpisodeStreams:
+    """Global streams for one episode alone, so that it matters not which others share its process."""
+
+    def __init__(self, seed: int) -> None:
+        # The jump keeps it apart from the `np_random` that Gymnasium makes of the same seed.
+        self._numpy = np.random.PCG64(seed).advance(2**100)
+
+    def install(self) -> None:
+        """Before each call into the environment. Seeding is cheaper than swapping a stream's state."""
+        seed = int(self._numpy.random_raw())
+        mtrand.set_bit_generator(self._numpy)
+        random.seed(seed)
+        if (torch := sys.modules.get("torch")) is not None:
+            torch.default_generator.manual_seed(seed)
 
 
 def layers(env: Any) -> list[Any]:

@@ -15,6 +15,7 @@ from mempi_torch.gym.bins import (
     without_constants,
 )
 from mempi_torch.gym.entries import Entries
+from mempi_torch.gym.names import Names
 from mempi_torch.gym.pools import Pool
 from mempi_torch.gym.presets import preset_for
 from mempi_torch.gym.quantities import Quantity, Sources
@@ -26,6 +27,7 @@ class Wiring:
     """The arguments are those of `GymSimulator`. The pool is told which attributes to read.
 
     learned: the cells are learned, so the state has no bins.
+    former_names: {observation_0: sensor, ...}, where sensors are named for a Dict's keys.
     inputs, state: the columns of a step's readings and of its state.
     """
 
@@ -57,6 +59,13 @@ class Wiring:
         self._sensed = sources.quantities(sensors, "sensors", hidden)
         self._sensed += changes_of(self._sensed) if changes else []
         self.inputs = [quantity for quantity in self._sensed if quantity.columns]
+        numbered = Names("observation", sources.elements, by_key=False).all
+        taken = {quantity.name for quantity in self._sensed}
+        self.former_names = {
+            numbered[q.columns[0]]: q.name
+            for q in self.inputs
+            if sensors is None and numbered[q.columns[0]] not in taken
+        }
         self.state = sources.quantities(state, "state")
         if self.learned:
             whole = sources.quantities(None, "state")

@@ -12,12 +12,18 @@ from mempi_torch.policy.storage import require_known_version
 
 CONFIG_VERSION = 2
 _ADDED_IN_VERSION_2 = {"cells": None, "minutes": None}
+# For each env._target_, the settings that declare it as version 1 did.
+_AS_IN_VERSION_1 = {
+    "mempi_torch.gym.simulator.GymSimulator": {"legacy": True},
+    "mempi_torch.read_log": {"binning": False},
+}
 CHANGEABLE = (
     "iterations",
     "minutes",
     "device",
     "evaluation_episodes",
     "resume",
+    "env.workers",
     "algo.time_limit",
     "algo.max_iterations",
     "algo.patience",
@@ -26,6 +32,11 @@ CHANGEABLE = (
 
 def stored_form(config: dict[str, Any]) -> str:
     return yaml.safe_dump({"format_version": CONFIG_VERSION, **config, "resume": None}, sort_keys=False)
+
+
+def version_1_settings(env: Any) -> dict[str, Any]:
+    """The keys of `env` to set, so that it is declared as it was for runs and policies of version 1."""
+    return _AS_IN_VERSION_1.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}
 
 
 def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
@@ -39,8 +50,9 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
         raise MempiError(f"{path}: damaged, or not a run config") from error
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
+    former = version_1_settings(document.get("env"))
     if document.pop("format_version") == 1:
-        document = _ADDED_IN_VERSION_2 | document
+        document = _ADDED_IN_VERSION_2 | document | ({"env": document["env"] | former} if former else {})
     stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
     config = OmegaConf.create(document)
     for key, value in asked.items():
@@ -50,6 +62,8 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
             OmegaConf.update(config, key, value)
         elif key.startswith("env.") and key not in stored and key not in overridden:
             continue  # a key that the env has gained since; a different env differs in its _target_
+        elif key.removeprefix("env.") in former and key not in overridden:
+            continue  # the run's own setting stands, as its first command could not name this key
         elif value != stored.get(key):
             raise MempiError(
                 f"resume={given.resume}: that run has {key}={stored.get(key)}, not {value}; "
