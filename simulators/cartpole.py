@@ -6,7 +6,8 @@ from math import cos, radians, sin
 import torch
 from torch import Tensor
 
-from mempi_torch import Actuator, MempiError, Sensor, Shape, Simulator, Step
+from mempi_torch import Actuator, Sensor, Shape, Simulator, Step
+from simulators.arguments import not_negative, positive
 
 
 class CartPole(Simulator):
@@ -38,13 +39,16 @@ class CartPole(Simulator):
         max_angle: float = radians(12),
         start_spread: float = 0.05,
     ) -> None:
-        self.g, self.cart_mass, self.pole_mass = float(g), float(cart_mass), float(pole_mass)
-        self.friction, self.hinge_friction = float(friction), float(hinge_friction)
-        self.half_length, self.time_step = float(half_length), float(time_step)
-        self.max_position, self.max_angle = float(max_position), float(max_angle)
-        self.start_spread = float(start_spread)
-        if min(self.cart_mass, self.pole_mass, self.half_length, self.time_step) <= 0:
-            raise MempiError("env.cart_mass, pole_mass, half_length and time_step must be above 0")
+        self.g = float(g)
+        self.cart_mass = positive("cart_mass", cart_mass)
+        self.pole_mass = positive("pole_mass", pole_mass)
+        self.half_length = positive("half_length", half_length)
+        self.friction = not_negative("friction", friction)
+        self.hinge_friction = not_negative("hinge_friction", hinge_friction)
+        self.time_step = positive("time_step", time_step)
+        self.max_position = not_negative("max_position", max_position)
+        self.max_angle = not_negative("max_angle", max_angle)
+        self.start_spread = not_negative("start_spread", start_spread)
         self.actuators = [Actuator("force", forces, "N", safe=0.0)]
         self.sensors = [
             Sensor.mirrored("position", [0.8], "m"),

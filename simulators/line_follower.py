@@ -1,11 +1,12 @@
 """A two-wheeled robot that follows a line of tape with a bar of five reflectance sensors."""
 
-from math import cos, inf, pi, sin
+from math import cos, pi, sin
 
 import torch
 from torch import Tensor
 
 from mempi_torch import Actuator, MempiError, Sensor, Shape, Simulator, Step
+from simulators.arguments import positive, up_to
 from simulators.tracks import MAX_WAVINESS, Tracks
 
 SENSORS = ("far_left", "left", "centre", "right", "far_right")
@@ -46,16 +47,16 @@ class LineFollower(Simulator):
         max_offset: float = 0.06,
         time_step: float = 0.04,
     ) -> None:
-        self.top_speed, self.motor_lag = _positive("top_speed", top_speed), _positive("motor_lag", motor_lag)
-        self.wheel_base, self.reach = _positive("wheel_base", wheel_base), _positive("reach", reach)
-        self.sensor_spacing = _positive("sensor_spacing", sensor_spacing)
-        self.line_width, self.radius = _positive("line_width", line_width), _positive("radius", radius)
+        self.top_speed, self.motor_lag = positive("top_speed", top_speed), positive("motor_lag", motor_lag)
+        self.wheel_base, self.reach = positive("wheel_base", wheel_base), positive("reach", reach)
+        self.sensor_spacing = positive("sensor_spacing", sensor_spacing)
+        self.line_width, self.radius = positive("line_width", line_width), positive("radius", radius)
         self.max_offset, self.time_step = (
-            _positive("max_offset", max_offset),
-            _positive("time_step", time_step),
+            positive("max_offset", max_offset),
+            positive("time_step", time_step),
         )
-        self.mismatch = _up_to("mismatch", mismatch, 1.0)
-        self.waviness = _up_to("waviness", waviness, MAX_WAVINESS)
+        self.mismatch = up_to("mismatch", mismatch, 1.0)
+        self.waviness = up_to("waviness", waviness, MAX_WAVINESS)
         if self.max_offset >= self.radius / 3:
             raise MempiError(f"env.radius ({radius}) must be above 3 times env.max_offset ({max_offset})")
         self.sensors = [Sensor.discrete(name, 2) for name in SENSORS]
@@ -152,15 +153,3 @@ class LineFollower(Simulator):
 
 def _shortest(angle: Tensor) -> Tensor:
     return angle - (angle / (2 * pi)).round() * (2 * pi)
-
-
-def _positive(name: str, value: float) -> float:
-    if not isinstance(value, int | float) or not 0 < value < inf:
-        raise MempiError(f"env.{name} must be a number above 0, not {value!r}")
-    return float(value)
-
-
-def _up_to(name: str, value: float, most: float) -> float:
-    if not isinstance(value, int | float) or not 0 <= value <= most:
-        raise MempiError(f"env.{name} must be a number from 0 to {most:g}, not {value!r}")
-    return float(value)

@@ -20,8 +20,6 @@ from mempi_torch.training.trainer import Trainer
 
 NEEDS = {"file": "env.path=m.pomdp", "log": "env.path=log.csv", "gym": "env.id=FrozenLake-v1"}
 ANY_NUMBER = {"name", "seed", "env.g"}
-# The cart-pole gives these no range.
-ANY_NUMBER |= {"env.friction", "env.hinge_friction", "env.max_position", "env.max_angle", "env.start_spread"}
 SHARES = {"epsilon", "discount", "env.slip", "env.accuracy"}
 
 
