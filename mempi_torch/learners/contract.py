@@ -13,6 +13,7 @@ from torch import Tensor
 from mempi_torch.devices import generator_for
 from mempi_torch.errors import require
 from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.tree import Tree
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import Chunk
@@ -75,6 +76,7 @@ class Learner(ABC):
     Options: ClassVar[type] = NoOptions
     stored: ClassVar[tuple[str, ...]] = ()
     samples: ClassVar[bool] = True
+    learns_cells: ClassVar[bool] = False
 
     def __init__(
         self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
@@ -82,8 +84,14 @@ class Learner(ABC):
         self.problem, self.settings, self.ranks = problem, settings, ranks or Ranks()
         self.options = self.Options() if options is None else options
         rows = 1 if settings.stationary else problem.horizon
-        problem.interface.require_table_fits(rows)
-        self.table = torch.zeros(rows, problem.interface.columns, dtype=torch.int64, device=problem.device)
+        if not self.learns_cells:
+            require(
+                settings.cells is None,
+                "cells needs a learned sensor, and this env's bins are all declared; use Sensor.learned",
+            )
+            problem.interface.require_table_fits(rows)
+        columns = 0 if self.learns_cells else problem.interface.columns
+        self.table = torch.zeros(rows, columns, dtype=torch.int64, device=problem.device)
         self.iteration = self.simulator_steps = 0
         self.converged = False
         self.on_chunk: Callable[[Chunk], None] | None = None
@@ -129,6 +137,15 @@ class Learner(ABC):
         if limit is None:
             return self.converged
         return self.iteration >= limit or (self.converged and not self.samples)
+
+    @property
+    def has_table(self) -> bool:
+        """Whether `deployed` costs nothing."""
+        return True
+
+    def deployed(self) -> tuple[Tensor, Tree | None]:
+        """The table to export, and the tree that finds its cells if they are learned."""
+        return self.table, None
 
     def seen(self) -> Tensor | None:
         """[rows or 1, columns] bool, the cells that training met. None: those reachable in the model."""

@@ -18,13 +18,18 @@ LEARNERS = {
 }
 
 
-def learner_class(algo: str, offline: bool = False) -> type[Learner]:
-    """offline: the episodes come from a log."""
+def learner_class(algo: str, offline: bool = False, learned: bool = False) -> type[Learner]:
+    """offline: the episodes come from a log. learned: a sensor is learned."""
     require(
         isinstance(algo, str) and algo in LEARNERS, f"algo must be one of {', '.join(LEARNERS)}, not {algo!r}"
     )
     require(
         not offline or algo == "state_informed", f"a log trains with algo=state_informed, not algo={algo}"
     )
-    module, name = ("learners.offline:Offline" if offline else LEARNERS[algo]).split(":")
+    require(
+        not learned or algo == "state_informed",
+        f"learned sensors train with algo=state_informed; algo={algo} needs declared bins",
+    )
+    special = "learners.offline:Offline" if offline else "learners.learned_cells:LearnedCells" * learned
+    module, name = (special or LEARNERS[algo]).split(":")
     return getattr(import_module(f"mempi_torch.{module}"), name)

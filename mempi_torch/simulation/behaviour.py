@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.tree import Tree
 
 Chooser = Callable[[int, Tensor], Tensor]
 
@@ -64,3 +65,20 @@ class Behaviour:
         return lambda stage, columns: (
             rules[stage].cumsum(1)[columns, :-1] <= draws[stage - stages.start]
         ).sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A stationary, deterministic choice: features [B, F] to each actuator's command, [B, actuators]."""
+
+    choose: Callable[[Tensor], Tensor]
+
+    @classmethod
+    def of(cls, tree: Tree, table: Tensor) -> "Rule":
+        return cls(lambda features: table[0][tree.find(features)])
+
+    def chooser(self, *_: object) -> Chooser:
+        return lambda stage, features: self.choose(features)
+
+
+AnyBehaviour = Behaviour | Rule

@@ -18,13 +18,16 @@ class CommandDelay:
 
     state_bins: the delay and the waiting actions. Training must bin them with the state, or no action
         would have any effect on the next binned state, and Q(s, a) would not depend on a.
+        Learned cells need none, as their critic reads the queue itself.
     """
 
-    def __init__(self, actuators: Sequence[Actuator], fewest: int, most: int) -> None:
+    def __init__(self, actuators: Sequence[Actuator], fewest: int, most: int, binned: bool = True) -> None:
         self._actuators, self._fewest, self._most = actuators, fewest, most
         actions = prod(len(actuator.values) for actuator in actuators)
-        self.state_bins = [Sensor.discrete("extra_delay", most - fewest + 1)] * (most > 0)
-        self.state_bins += [Sensor.discrete(f"waiting_action_{slot}", actions) for slot in range(most)]
+        self.state_bins: list[Sensor] = []
+        if most and binned:
+            waiting = [Sensor.discrete(f"waiting_action_{slot}", actions) for slot in range(most)]
+            self.state_bins = [Sensor.discrete("extra_delay", most - fewest + 1), *waiting]
         self.remembered = 1 + most * len(actuators) if most else 0
         self._values: list[Tensor] = []
 
@@ -50,7 +53,7 @@ class CommandDelay:
 
     def binned(self, remembered: Sequence[Tensor]) -> list[Tensor]:
         """The value of each of `state_bins`. A command counts as the nearest declared one."""
-        if not self._most:
+        if not self.state_bins:
             return []
         variables, commands = [remembered[0] - self._fewest], iter(remembered[1:])
         for _ in range(self._most):

@@ -43,6 +43,7 @@ class Simulator(ABC):
     runs_past_horizon: `step` may be called beyond the horizon, to see whether a stationary table lasts.
     time_step: the seconds that one step lasts. If declared, the exports state it.
     max_batch: the most episodes that it can run side by side. None for any number.
+    keeps_state: the true state stays inside it, so `step` can only continue the latest batch.
     """
 
     sensors: Sequence[Sensor]
@@ -56,6 +57,7 @@ class Simulator(ABC):
     runs_past_horizon: bool = True
     time_step: float | None = None
     max_batch: int | None = None
+    keeps_state: bool = False
 
     @abstractmethod
     def reset(self, episodes: int, generator: torch.Generator) -> Step:

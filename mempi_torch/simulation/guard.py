@@ -43,8 +43,10 @@ def require_declarations(simulator: Simulator) -> None:
     )
 
 
-def require_shapes(simulator: Simulator, step: Step, episodes: int, inputs: int, stepped: bool) -> None:
-    where = f"{type(simulator).__name__}.{'step' if stepped else 'reset'}"
+def require_shapes(
+    simulator: Simulator, step: Step, episodes: int, inputs: int, stepped: bool, method: str = "reset"
+) -> None:
+    where = f"{type(simulator).__name__}.{'step' if stepped else method}"
     require(isinstance(step, Step), f"{where} must return a Step, not {type(step).__name__}")
 
     def shape(value: object) -> object:
@@ -73,6 +75,14 @@ def require_finite(values: Tensor, what: str, first_stage: int) -> None:
     """values: [steps, B]."""
     if not bool(values.sum().isfinite()):
         _refuse(~values.isfinite(), values, what, first_stage)
+
+
+def require_numbers(values: Tensor, names: Sequence[str], stages: Tensor) -> None:
+    """values: [steps, B, names], of episodes that are at `stages`, [steps, B]."""
+    if not bool(values.sum().isfinite()) and len(faults := (~values.isfinite()).nonzero()):
+        step, episode, column = faults[0].tolist()
+        value = values[step, episode, column].view(1, 1)
+        _refuse(~value.isfinite(), value, names[column], int(stages[step, episode]))
 
 
 def require_bins(

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.interface import Interface
 from mempi_torch.devices import generator_for
 from mempi_torch.simulation.contract import Simulator
 
@@ -21,10 +20,10 @@ def has_influence(simulator: Simulator, name: str, low: float, high: float) -> b
 
 def _trace(simulator: Simulator, name: str, value: float) -> list[Tensor]:
     generator = generator_for("cpu", "influence")
-    commands = torch.tensor(Interface(simulator.sensors, simulator.actuators).commands(), dtype=torch.float32)
+    values = [torch.tensor(actuator.values, dtype=torch.float32) for actuator in simulator.actuators]
     simulator.set_parameters({name: torch.full((_EPISODES,), value)})
     steps = [simulator.reset(_EPISODES, generator)]
     for stage in range(min(_STEPS, simulator.horizon)):
-        chosen = commands[torch.randint(len(commands), (_EPISODES,), generator=generator)]
+        chosen = torch.stack([v[torch.randint(len(v), (_EPISODES,), generator=generator)] for v in values], 1)
         steps.append(simulator.step(steps[-1].state, chosen, stage, generator))
     return [part for step in steps for part in step if part is not None]

@@ -55,7 +55,8 @@ class Randomized(Simulator):
         self._faults = SensorFaults(
             simulator.sensors, _sizes(noise, "noise"), _sizes(bias, "bias"), _sizes(dropout, "dropout")
         )
-        self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay))
+        binned = not any(sensor.is_learned for sensor in simulator.sensors)
+        self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay), binned)
         self._dtype: torch.dtype | None = None
         if self._ranges:
             self._try_parameters()
@@ -69,6 +70,7 @@ class Randomized(Simulator):
         self.state_bins = [*self._delay.state_bins, *simulator.state_bins] if simulator.state_bins else ()
         self.time_invariant, self.runs_past_horizon = simulator.time_invariant, simulator.runs_past_horizon
         self.time_invariant_rewards, self.max_batch = simulator.time_invariant_rewards, simulator.max_batch
+        self.keeps_state = simulator.keeps_state
         # Whatever lasts longer than a step, and is not binned, can tie a reading to the past.
         hidden = self._faults.remembered > 0 or any(low < high for low, high in self._ranges.values())
         self.readings_follow_state = simulator.readings_follow_state and not hidden
@@ -104,12 +106,18 @@ class Randomized(Simulator):
             self._simulator.set_parameters(parameters)
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
+        return self._start("reset", episodes, generator)
+
+    def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
+        return self._start("exploring_starts", episodes, generator)
+
+    def _start(self, way: str, episodes: int, generator: torch.Generator) -> Step:
         if self._ranges:
             draws = torch.rand(len(self._ranges), episodes, generator=generator, device=generator.device)
             spans = zip(self._ranges.items(), draws, strict=True)
             self.set_parameters({name: low + (high - low) * draw for (name, (low, high)), draw in spans})
-        step = self._simulator.reset(episodes, generator)
-        require_shapes(self._simulator, step, episodes, len(self._faults.inputs), stepped=False)
+        step = getattr(self._simulator, way)(episodes, generator)
+        require_shapes(self._simulator, step, episodes, len(self._faults.inputs), stepped=False, method=way)
         self._dtype = step.state.dtype
         readings, faults = self._faults.start(step.readings, generator)
         return Step(self._packed(step.state, faults, self._delay.start(episodes, generator)), readings)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from mempi_torch.capacity import require_memory
 from mempi_torch.declarations.binning import Grid, Signals
+from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.devices import widest_float
-from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes
 
@@ -26,6 +28,7 @@ class Chunk:
     states: [L + 1, B], the state's bin before each step and after the last. None unless asked for.
     columns: [L + 1, B], the table's column: observation and memory.
     entries: [L, B], what the behaviour chose: action and next memory.
+        With learned cells, columns are the features, [L + 1, B, F], and entries are [L, B, actuators].
     rewards: [L, B], 0 after an episode's end.
     alive: [L + 1, B], whether the episode has not yet terminated. None where all are alive throughout.
     terminal_values: [B], V_T, in the chunk that reaches the horizon of a simulator that has one.
@@ -44,7 +47,7 @@ class Chunk:
 
     @property
     def steps(self) -> int:
-        return self.entries.numel() if self.alive is None else int(self.alive[:-1].count_nonzero())
+        return self.rewards.numel() if self.alive is None else int(self.alive[:-1].count_nonzero())
 
     @property
     def stages(self) -> Tensor:
@@ -53,7 +56,7 @@ class Chunk:
 
     def taken(self, values: Tensor) -> Tensor:
         """From values that broadcast to [L, B], those of the steps that really happened, as a vector."""
-        values = values.expand_as(self.entries)
+        values = values.expand_as(self.rewards)
         return values.reshape(-1) if self.alive is None else values[self.alive[:-1]]
 
 
@@ -73,12 +76,21 @@ class Rollouts:
         self.horizon, self.discount, self.batch = horizon, discount, min(batch, simulator.max_batch or batch)
         self.observation_grid = Grid(interface.sensors, device)
         self.state_grid = Grid(simulator.state_bins, device)
+        self.features = Features(interface.sensors, device)
+        if interface.is_learned:
+            values = [
+                torch.tensor(actuator.values, device=device).float() for actuator in interface.actuators
+            ]
+            self._commands = pad_sequence(values)
+            return
         # One more entry than the table has stands for the safe commands.
         commands = [*interface.commands(), tuple(actuator.safe or 0.0 for actuator in interface.actuators)]
         by_action = torch.tensor(commands, dtype=torch.float32, device=device)
         self._commands = by_action.repeat_interleave(interface.memory_choices, 0).squeeze(1)
 
     def commands(self, entries: Tensor) -> Tensor:
+        if self.interface.is_learned:
+            return self._commands.gather(0, entries)
         return self._commands.index_select(0, entries).view(entries.shape[0], -1)
 
     def require_fits(self, episodes: int) -> None:
@@ -87,7 +99,7 @@ class Rollouts:
 
     @torch.inference_mode()
     def chunks(
-        self, behaviour: Behaviour, episodes: int, generator: torch.Generator, with_states: bool = False
+        self, behaviour: AnyBehaviour, episodes: int, generator: torch.Generator, with_states: bool = False
     ) -> Iterator[Chunk]:
         """All steps of `episodes` episodes, batch after batch."""
         self.require_fits(episodes)
@@ -112,7 +124,7 @@ class Batch:
         with blaming(f"{self._name}.reset"):
             self._sense(self._simulator.reset(size, generator), stepped=False)
 
-    def advance(self, behaviour: Behaviour, steps: int, with_states: bool) -> Chunk:
+    def advance(self, behaviour: AnyBehaviour, steps: int, with_states: bool) -> Chunk:
         rollouts = self._rollouts
         stages = range(self.stage, min(self.stage + steps, rollouts.horizon))
         choose = behaviour.chooser(self._interface, stages, self.size, self._generator, rollouts.device)
@@ -150,6 +162,9 @@ class Batch:
         if self.stage == 0:
             require_shapes(self._simulator, step, self.size, len(interface.inputs), stepped)
         self.state, self._sensed = step.state, self._signals.push(step.readings)
+        if interface.is_learned:
+            self._columns = self._rollouts.features(self._sensed)
+            return
         self._columns = self._observations = self._rollouts.observation_grid.index(self._sensed)
         if interface.memory_values > 1:
             self._columns = self._memory.add(self._observations, alpha=interface.memory_values)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.policy.table import Policy
-from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 
 
@@ -31,10 +31,12 @@ class Score:
     def of(cls, chunk: Chunk, unseen_steps: int = 0) -> Score:
         if chunk.returns is None:
             return cls(steps=chunk.steps, unseen_steps=unseen_steps)
-        variance, mean = torch.var_mean(chunk.returns, correction=0)
-        return cls(
-            len(chunk.returns), float(mean), float(variance) * len(chunk.returns), chunk.steps, unseen_steps
-        )
+        return cls.of_returns(chunk.returns, chunk.steps, unseen_steps)
+
+    @classmethod
+    def of_returns(cls, returns: Tensor, steps: int = 0, unseen_steps: int = 0) -> Score:
+        variance, mean = torch.var_mean(returns, correction=0)
+        return cls(len(returns), float(mean), float(variance) * len(returns), steps, unseen_steps)
 
     def __add__(self, other: Score) -> Score:
         share, shift = other.episodes / max(self.episodes + other.episodes, 1), other.mean - self.mean
@@ -64,12 +66,20 @@ class Score:
 
 def score_table(rollouts: Rollouts, table: Tensor, episodes: int, generator: torch.Generator) -> Score:
     """table: [rows, columns] entries, or [rows, columns, entries] probabilities."""
-    return sum(map(Score.of, rollouts.chunks(Behaviour(table), episodes, generator)), Score())
+    return score_behaviour(rollouts, Behaviour(table), episodes, generator)
 
 
-def behaviour_of(policy: Policy, rollouts: Rollouts) -> Behaviour:
+def score_behaviour(
+    rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, generator: torch.Generator
+) -> Score:
+    return sum(map(Score.of, rollouts.chunks(behaviour, episodes, generator)), Score())
+
+
+def behaviour_of(policy: Policy, rollouts: Rollouts) -> AnyBehaviour:
     """A policy as its controller runs it, past its last row too."""
     table = policy.table.to(rollouts.device)
+    if policy.tree is not None:
+        return Rule.of(policy.tree.to(rollouts.device), table)
     rows = [len(table) if (row := policy.row_at(t)) is None else row for t in range(rollouts.horizon)]
     return Behaviour(torch.cat([table, torch.full_like(table[:1], policy.interface.entries)]), rows=rows)
 
@@ -77,6 +87,8 @@ def behaviour_of(policy: Policy, rollouts: Rollouts) -> Behaviour:
 def score_policy(rollouts: Rollouts, policy: Policy, episodes: int, generator: torch.Generator) -> Score:
     """Also counts the steps in cells that training never met."""
     behaviour = behaviour_of(policy, rollouts)
+    if isinstance(behaviour, Rule):
+        return score_behaviour(rollouts, behaviour, episodes, generator)
     rows = torch.tensor(behaviour.rows, device=rollouts.device)
     unseen = torch.zeros_like(behaviour.table, dtype=torch.bool)
     if policy.seen is not None:

@@ -50,6 +50,10 @@ class Run:
             or (config.algo["name"] == "state_informed" and not problem.log and ranks.size == 1),
             "save_rollouts=true needs algo=state_informed on a simulator, in a single process",
         )
+        require(
+            not config.save_rollouts or not problem.interface.is_learned,
+            "save_rollouts=true needs declared bins, and these cells are learned",
+        )
         # Each kind of device draws other random numbers, so a resumed run must not choose again.
         stored = asdict(config) | ({"device": ranks.device.type} if config.device == "auto" else {})
         self._record = source_record(source)
@@ -133,9 +137,11 @@ class Run:
                 }
                 folder.checkpoint(self._last_good)
                 folder.board.add_iteration(metrics)
-                if time.monotonic() >= self._next_image and not learner.finished:
-                    table = Policy(learner.table.cpu(), trainer.problem.interface, self.config.stationary)
-                    folder.board.add_policy(table, learner.iteration)
+                if time.monotonic() >= self._next_image and learner.has_table and not learner.finished:
+                    table, tree = learner.deployed()
+                    interface, stationary = trainer.problem.interface, learner.settings.stationary
+                    policy = Policy(table.cpu(), interface, stationary, tree=tree and tree.to("cpu"))
+                    folder.board.add_policy(policy, learner.iteration)
                     self._next_image = time.monotonic() + _SECONDS_PER_IMAGE
                 shown = next((tag for tag in metrics if tag.startswith("return/")), None)
                 bar.set_postfix_str(f"{shown} {metrics[shown]:.6g}" if shown else "", refresh=False)

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from mempi_torch.cells.usage import switch_rate
 from mempi_torch.devices import generator_for
 from mempi_torch.errors import MempiError
 from mempi_torch.learners.contract import Metrics, Settings
@@ -16,7 +17,7 @@ from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import follow
 from mempi_torch.policy.table import Policy
 from mempi_torch.ranks import Ranks
-from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import Score
 from mempi_torch.sweeps.dynamics import Dynamics
@@ -24,6 +25,7 @@ from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.threads import threads_for
 
 SUMMARY_VERSION = 1
+_SWITCH_STEPS, _SWITCH_EPISODES = 20_000, 200  # at most, behind `switch_rate`
 
 
 class Trainer:
@@ -39,7 +41,7 @@ class Trainer:
         ranks: Ranks | None = None,
     ) -> None:
         self.problem, self.algo, self.after_horizon = problem, algo, after_horizon
-        learner = learner_class(algo, offline=problem.log is not None)
+        learner = learner_class(algo, problem.log is not None, problem.interface.is_learned)
         self._clock = time.perf_counter()
         self.learner = learner(problem, settings, options, ranks)
         schedule_period(getattr(self.learner.options, "schedule", "backward"), problem.horizon)
@@ -99,8 +101,10 @@ class Trainer:
         if problem.time_step is not None:
             training["time_step"] = problem.time_step
         stationary, seen = learner.settings.stationary, None if seen is None else seen.cpu().clone()
+        table, tree = learner.deployed()
+        tree = tree and tree.to("cpu")
         return Policy(
-            learner.table.cpu().clone(), problem.interface, stationary, self.after_horizon, seen, training
+            table.cpu().clone(), problem.interface, stationary, self.after_horizon, seen, training, tree
         )
 
     def summary(self, evaluation_episodes: int) -> dict[str, Any]:
@@ -113,6 +117,15 @@ class Trainer:
             score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result["evaluation_episodes"] = score.episodes
+        table = learner.deployed()[0]
+        if problem.log is None:
+            episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 8), _SWITCH_EPISODES)
+            with threads_for(large=False):
+                result["switch_rate"] = (
+                    switch_rate(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
+                    if learner.samples
+                    else None
+                )
         if problem.model is not None:
             bound, kind = problem.bound
             result |= {"upper_bound": bound, "bound_kind": kind, "gap": max(0.0, bound - result["return"])}
@@ -125,7 +138,8 @@ class Trainer:
             "simulator_steps": learner.simulator_steps,
             "iterations": learner.iteration,
             "stopped_by_minutes": learner.out_of_time and not learner.completed,
-            "table_shape": list(learner.table.shape),
+            "table_shape": list(table.shape),
+            "cells": table.numel(),
             **learner.details(),
         }
 
@@ -134,10 +148,14 @@ class Trainer:
         generator = generator_for(self.problem.device, self.learner.settings.seed, "final evaluation")
         score, returns = Score(), []
         with threads_for(self.problem.is_large(episodes)):
-            for chunk in rollouts.chunks(Behaviour(self.learner.table), episodes, generator):
+            for chunk in rollouts.chunks(self._behaviour(), episodes, generator):
                 score += Score.of(chunk)
                 returns += [] if chunk.returns is None else chunk.returns.tolist()
         return score, returns
+
+    def _behaviour(self) -> AnyBehaviour:
+        table, tree = self.learner.deployed()
+        return Behaviour(table) if tree is None else Rule.of(tree, table)
 
     @cached_property
     def _exact_dynamics(self) -> Dynamics | None:

@@ -1,0 +1,65 @@
+"""V̂(s), fitted on the true state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mempi_torch.cells.network import Network
+from mempi_torch.cells.scaling import Scaling
+from mempi_torch.cells.streams import Segment
+from mempi_torch.tune import T
+
+TRACE = T("lam", 0.95)  # λ
+
+
+class Critic:
+    """The network works in units of the returns' own spread, so the reward's unit does not matter."""
+
+    def __init__(self, inputs: int, generator: torch.Generator) -> None:
+        self._network = Network(inputs, 1, 0.1, generator)
+        self.unit = Scaling.unknown(1, generator.device)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """inputs: [C, N], standardised. Returns [N]."""
+        return (self._network(inputs) * self.unit.spread + self.unit.mean)[0]
+
+    def returns(
+        self, segment: Segment, scaling: Scaling, discount: float, strays: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """(V̂ of each step's state, the λ-return of its action), each [L, B].
+
+        strays: [L, B], the steps at which the action was not the policy's. No return reaches past one.
+        """
+        values = self(scaling.standard(segment.inputs.flatten(0, 1))).view_as(segment.rewards)
+        breaks = segment.over.clone()
+        breaks[-1] = True
+        following = values.roll(-1, 0)
+        following[breaks] = self(scaling.standard(segment.following[breaks]))
+        errors = segment.rewards + discount * following.masked_fill_(segment.ended, 0) - values
+        carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (discount * TRACE)
+        rows, shares = errors.unbind(), carried.unbind()
+        for t in reversed(range(len(rows) - 1)):
+            rows[t].addcmul_(shares[t], rows[t + 1])
+        return values, values + errors
+
+    def standard(self, returns: Tensor, share: float) -> Tensor:
+        """Move the unit towards that of `returns`, [N], leaving V̂ as it is, and give them in it."""
+        old, new = self.unit, self.unit.moved(returns[:, None], share)
+        matrix, bias = self._network.layers[-1]
+        if bool(old.factor > 0):
+            matrix.mul_(old.spread * new.factor)
+            bias.mul_(old.spread).add_(old.mean - new.mean).mul_(new.factor)
+        self.unit = new
+        return ((returns - new.mean) * new.factor)[0]
+
+    def fit(self, inputs: Tensor, targets: Tensor, rate: float) -> None:
+        """One step towards targets from `standard`."""
+        self._network.descend(self._network(inputs).sub_(targets).div_(len(targets)), rate)
+
+    def state(self) -> dict[str, Any]:
+        return {"network": self._network.state(), "unit": list(self.unit)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._network.restore(state["network"])
+        self.unit = Scaling(*state["unit"])

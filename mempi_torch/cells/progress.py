@@ -1,0 +1,71 @@
+"""When each phase of learning cells gives way to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import ceil, inf
+
+from mempi_torch.tune import T
+
+SEARCH, POLISH, SHAPE, IMPROVE, DONE = "search", "polish", "shape", "improve", "done"
+SEARCH_TIME, POLISH_TIME, SHAPE_TIME = 0.5, 0.75, 0.93  # the shares of `minutes` by which each must end
+_LEAST_SEARCH = T("least_search", 8)  # iterations; a swing-up's return lies flat for about half as many
+_POLISH_SHARE = T("polish", 0.6)  # of the search's iterations
+_RISE = 0.02  # of all that has been gained; less is no progress
+_MOST_SHAPES, _STALE_SHAPES = T("shapes", 14), T("stale", 3)
+_MOST_IMPROVEMENTS, _STALE_IMPROVEMENTS = 12, 2
+
+
+@dataclass(frozen=True)
+class Progress:
+    """
+    done: the iterations of this phase so far. stalled: those since the last that made progress.
+    first, record: the guide's first return, and its return when it last made progress.
+    polish_length, polish_began: the iterations that polishing gets, and the share of `minutes` gone before it.
+    """
+
+    phase: str = SEARCH
+    done: int = 0
+    stalled: int = 0
+    first: float = inf
+    record: float = -inf
+    polish_length: int = 0
+    polish_began: float = 0.0
+
+    def polish(self, part: float, clock: float) -> float:
+        """From 0 to 1, `part` of the way through an iteration. clock: the share of `minutes` that is gone."""
+        if self.phase == SEARCH:
+            return 0.0
+        by_clock = (clock - self.polish_began) / max(POLISH_TIME - self.polish_began, 0.05)
+        return min(1.0, max((self.done + part) / self.polish_length, by_clock))
+
+    def searched(self, mean: float, error: float, patience: int, most: int, clock: float) -> Progress:
+        """most: the guide's iterations, polishing included."""
+        first = min(self.first, mean)
+        rose = mean - error > self.record + _RISE * (mean - first)
+        now = self._counted(rose, first=first, record=mean if rose else self.record)
+        # The longer that progress took to come, the longer it is waited for. None at all is no reason to stop.
+        settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and now.stalled < now.done - 1
+        length = ceil(_POLISH_SHARE * now.done)
+        if (settled and now.done >= _LEAST_SEARCH) or now.done + length >= most or clock >= SEARCH_TIME:
+            return replace(now._entering(POLISH), polish_length=length, polish_began=clock)
+        return now
+
+    def polished(self, clock: float) -> Progress:
+        return self._entering(SHAPE) if self.polish(1, clock) == 1 else self._counted(True)
+
+    def shaped(self, rose: bool, clock: float) -> Progress:
+        now = self._counted(rose)
+        over = now.stalled >= _STALE_SHAPES or now.done >= _MOST_SHAPES or clock >= SHAPE_TIME
+        return now._entering(IMPROVE) if over else now
+
+    def improved(self, rose: bool) -> Progress:
+        now = self._counted(rose)
+        over = now.stalled >= _STALE_IMPROVEMENTS or now.done >= _MOST_IMPROVEMENTS or self.phase == DONE
+        return replace(now, phase=DONE) if over else now
+
+    def _counted(self, rose: bool, **changes: float) -> Progress:
+        return replace(self, done=self.done + 1, stalled=0 if rose else self.stalled + 1, **changes)  # type: ignore[arg-type]
+
+    def _entering(self, phase: str) -> Progress:
+        return replace(self, phase=phase, done=0, stalled=0)

@@ -1,0 +1,273 @@
+"""State-informed policy iteration on cells that are learned too. docs/method.md describes its phases."""
+
+from dataclasses import asdict, fields, replace
+from math import ceil
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mempi_torch.cells.action_values import ActionValues
+from mempi_torch.cells.draft import Draft
+from mempi_torch.cells.growth import cell_values
+from mempi_torch.cells.guide import SAMPLES, Guide
+from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
+from mempi_torch.cells.samples import Samples, soft_samples
+from mempi_torch.cells.scaling import Scaling
+from mempi_torch.cells.streams import Segment, Streams
+from mempi_torch.cells.traits import traits_of
+from mempi_torch.cells.usage import sensor_importance
+from mempi_torch.devices import generator_for
+from mempi_torch.errors import require
+from mempi_torch.learners.contract import Learner, Metrics, Settings
+from mempi_torch.learners.improvement import StateInformedOptions
+from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.tree import MAX_CELLS, Tree
+from mempi_torch.ranks import Ranks
+from mempi_torch.simulation.behaviour import Rule
+from mempi_torch.simulation.score import Score, score_behaviour
+from mempi_torch.tune import T
+
+DEFAULT_CELLS = 256
+_UPDATES = 10  # of the guide in one iteration, at least
+_FIRST_CELLS = 16  # the budget doubles from here, so that early splits are placed on the table's own states
+_POINTS = T("points", 32768)  # that the splits are fitted to; several actuators get fewer, down to half
+_THRIFT = 8  # a costly simulator runs so many times fewer episodes
+
+
+class LearnedCells(Learner):
+    """
+    draft: the latest table. best, best_score: the one to export, if any has been scored.
+    points: [N, features], recent states of the guide and then of the tables.
+    by_cells: [cells, return] of each table that was scored while they grew.
+    """
+
+    Options = StateInformedOptions
+    learns_cells = True
+    stored = ("points", "typical", "best_score", "by_cells", "fallback")
+
+    def __init__(
+        self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
+    ) -> None:
+        super().__init__(problem, replace(settings, stationary=True), options, ranks)
+        actuators, device = problem.interface.actuators, problem.device
+        self.budget = settings.cells or DEFAULT_CELLS
+        require(
+            len(actuators) <= self.budget <= MAX_CELLS,
+            f"cells must be from {len(actuators)}, one for each actuator, to {MAX_CELLS:,}, not {self.budget}",
+        )
+        for option in fields(self.options):
+            require(
+                option.name in ("patience", "max_iterations")
+                or getattr(self.options, option.name) == option.default,
+                f"algo.{option.name} applies to declared bins alone, and these cells are learned",
+            )
+        self.traits = traits = traits_of(problem.rollouts)
+        thrift = _THRIFT if traits.costly else 1
+        slots = max(settings.episodes // (8 * thrift), min(settings.episodes, 64 // thrift))
+        self._slots = min(ceil(slots / self.ranks.size), problem.batch)
+        self._scoring = max(2, ceil(settings.scoring_episodes / thrift))
+        self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)
+        self.guide = Guide(problem.rollouts, traits, self._shared("guide"))
+        self.values = ActionValues(len(traits.input_names), actuators, self._shared("values"))
+        self.progress, self.draft = Progress(), Draft.blank(traits.features, len(actuators), device)
+        self.best: Draft | None = None
+        self.best_score: dict[str, Any] | None = None
+        self.fallback: dict[str, Any] | None = None
+        self.points = torch.zeros(0, traits.features, device=device)
+        self.typical = torch.zeros(3, len(problem.interface.sensors), device=device)
+        self.by_cells: list[list[float]] = []
+
+    @torch.inference_mode()
+    def iterate(self) -> Metrics:
+        phase = self.progress.phase
+        metrics = (
+            self._guide()
+            if phase in (SEARCH, POLISH)
+            else self._shape()
+            if phase == SHAPE
+            else self._improve()
+        )
+        self.converged = self.progress.phase == DONE
+        if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
+            self.restore(self.ranks.from_leader(self.state()))
+        return metrics
+
+    def _guide(self) -> Metrics:
+        guide, generator, shared = self.guide, self.generator("guide", self.iteration), self._shared("learn")
+        streams, whole = self._streams(generator), guide.whole_slots(self._slots)
+        length = ceil(SAMPLES / (self._slots * self.ranks.size))
+        updates, points, ends = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
+        began = guide.state()
+        for update in range(updates):
+            polish = self.progress.polish(update / updates, self._clock())
+            segment = guide.explore(streams, length, polish, generator)
+            guide.learn(segment, polish, self._pool, shared)
+            points.append(self._points_of(segment, _POINTS // updates))
+            finished = (segment.over & segment.valid)[:, :whole]
+            ends.append(torch.stack([segment.earned[:, :whole].where(finished, 0).sum(0), finished.sum(0)]))
+            if self.time_is_up():
+                break
+        self.points = self._pool([torch.cat(points)])[0]
+        self.typical = streams.typical()
+        totals, counts = self._pool([torch.stack(ends).sum(0).T])[0].T
+        self.total(Score(steps=streams.steps))
+        if not bool(counts.all()):  # out of time
+            return {}
+        score = Score.of_returns(totals / counts)
+        if self.progress.phase == POLISH:
+            self.progress = self.progress.polished(self._clock())
+        else:
+            error = score.standard_error if score.episodes > 1 else 0.0
+            limits = self.options.patience, self.options.max_iterations
+            self.progress = self.progress.searched(score.mean, error, *limits, self._clock())
+            if not self.progress.stalled and self.progress.phase == SEARCH:
+                self.fallback = began
+            collapsed = score.mean + 3 * error < self.progress.record - 0.2 * (
+                self.progress.record - self.progress.first
+            )
+            if self.progress.phase == POLISH and collapsed and self.fallback is not None:
+                guide.restore(self.fallback)
+        return {"return/guide": score.mean}
+
+    def _shape(self) -> Metrics:
+        """Move and add splits, so that on the table's own states it chooses as the guide would."""
+        metrics = {}
+        if self.best is not None:
+            samples = self._sample(self.draft, metrics)
+            fresh = self._pool([self._points_of(samples.segment, _POINTS // 2)])[0]
+            self.points = torch.cat([fresh, self._thinned(self.points, _POINTS - len(fresh))])
+        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * 2**self.progress.done)
+        self.draft = self._reshaped(self.draft, cells)
+        score = self._score(self.draft)
+        self.by_cells = [*self.by_cells, [self.draft.cells, score.mean]]
+        rose = self._offer(self.draft, score)
+        self.progress = self.progress.shaped(rose or cells < self.budget, self._clock())
+        if self.progress.phase != SHAPE:
+            self.values.critic.restore(self.guide.critic.state())
+        return {"return/greedy": score.mean, "policy/cells": self.draft.cells, **metrics}
+
+    def _improve(self) -> Metrics:
+        """The paper's step. As Q̂ is inexact, it is tried in fewer and fewer cells until it scores better."""
+        assert self.best is not None and self.best_score is not None
+        draft, metrics, rose = self.best, {}, False
+        samples, scaling = self._sample(draft, metrics), self.guide.scaling
+        self.values.fit(samples, scaling, self.guide.discount(1), self._pool, self._shared("fit"))
+        valid = samples.segment.valid
+        inputs, greedy, weights = self._pool(
+            [p[valid] for p in (samples.segment.inputs, samples.greedy, samples.weights)]
+        )
+        gains = self.values.advantages(scaling.standard(inputs), greedy) * weights[:, None, None]
+        find = draft.finder(self._scaling).choose
+        cells = torch.cat([find(part[:, : self.traits.features]) for part in inputs.split(8192)])
+        leads, entries = cell_values(cells.flatten(), gains.flatten(0, 1), len(draft.entries)).max(1)
+        changing = leads.argsort(descending=True, stable=True)[: int((leads > 0).sum())]
+        for size in sorted({ceil(len(changing) / part) for part in (1, 4, 16)} - {0}, reverse=True):
+            changed = draft._replace(
+                entries=draft.entries.index_put((changing[:size],), entries[changing[:size]])
+            )
+            rose = self._offer(changed, self._score(changed), clearly=True)
+            if rose or self.time_is_up():
+                break
+        metrics["policy/changed_cells"] = int((self.best.entries != draft.entries).sum())
+        self.progress = self.progress.improved(rose)
+        return {"return/greedy": self.best_score["mean"], "policy/cells": draft.cells, **metrics}
+
+    def _sample(self, draft: Draft, metrics: Metrics) -> Samples:
+        generator, problem = self.generator("sample", self.iteration), self.problem
+        streams = self._streams(generator)
+        length = max(problem.horizon, ceil(_POINTS / (self._slots * self.ranks.size)))
+        follow = draft.rule(self._scaling).choose
+        samples = soft_samples(
+            streams, follow, self._counts, self.settings.epsilon, problem.discount, length, generator
+        )
+        segment = samples.segment
+        returns = self._pool([segment.earned[segment.over & segment.valid]])[0]
+        metrics["return/behaviour"] = float(returns.mean())
+        self.total(Score(steps=streams.steps))
+        self.typical = streams.typical()
+        return samples
+
+    def _reshaped(self, draft: Draft, cells: int) -> Draft:
+        points = self._thinned(self.points, _POINTS // min(2, len(self._counts)))
+        standard = (points - self._scaling.mean.T) * self._scaling.factor.T
+        return draft.reshaped(
+            standard, self.guide.log_chances(points).contiguous(), cells, self.budget, self._shared("splits")
+        )
+
+    def _score(self, draft: Draft) -> Score:
+        episodes, rule = self.ranks.share(self._scoring), draft.rule(self._scaling)
+        return self.total(score_behaviour(self.problem.rollouts, rule, episodes, self.generator("score")))
+
+    def _offer(self, draft: Draft, score: Score, clearly: bool = False) -> bool:
+        """Keep the better table. True if this one leads by more than chance would give."""
+        lead = float("inf") if self.best_score is None else score.mean - self.best_score["mean"]
+        rose = lead > score.standard_error / 2
+        if rose or (lead >= 0 and not clearly):
+            self.best, self.best_score = draft, asdict(score)
+        return rose
+
+    def _streams(self, generator: torch.Generator) -> Streams:
+        return Streams(self.problem.rollouts, self.traits, self._slots, generator)
+
+    def _points_of(self, segment: Segment, count: int) -> Tensor:
+        return self._thinned(
+            segment.inputs[..., : self.traits.features][segment.valid], ceil(count / self.ranks.size)
+        )
+
+    def _thinned(self, points: Tensor, count: int) -> Tensor:
+        return points[
+            torch.randperm(len(points), generator=self._shared("thin"), device=points.device)[: max(count, 0)]
+        ]
+
+    def _pool(self, parts: list[Tensor]) -> list[Tensor]:
+        return [torch.cat(alike) for alike in zip(*self.ranks.gather(parts), strict=True)]
+
+    def _shared(self, purpose: str) -> torch.Generator:
+        """A random stream that is the same on all ranks."""
+        return generator_for(self.problem.device, self.settings.seed, purpose, self.iteration)
+
+    def _clock(self) -> float:
+        """The share of `minutes` that is gone, by the leader's clock."""
+        minutes = self.settings.minutes
+        return 0.0 if minutes is None else self.ranks.from_leader(1 - self.seconds_left / (60 * minutes))
+
+    @property
+    def _scaling(self) -> Scaling:
+        return self.guide.scaling.first(self.traits.features)
+
+    @property
+    def has_table(self) -> bool:
+        return self.best is not None
+
+    def deployed(self) -> tuple[Tensor, Tree | None]:
+        """A run that stops while the guide is still learning gets a table sketched from it, unscored."""
+        with torch.inference_mode():
+            best = self.best or self._reshaped(self.draft, self.budget)
+        return best.finished(self._scaling, self.typical)
+
+    def details(self) -> dict[str, Any]:
+        table, tree = self.deployed()
+        assert tree is not None
+        rollouts, rule, episodes = self.problem.rollouts, Rule.of(tree, table), max(2, self._scoring // 4)
+        seed = self.settings.seed
+        return {
+            "return_by_cells": sorted(map(list, dict(sorted(map(tuple, self.by_cells))).items())),
+            "sensor_importance": sensor_importance(rollouts, rule, self.points, episodes, seed),
+        }
+
+    def state(self) -> dict[str, Any]:
+        drafts = {"draft": list(self.draft), "best": self.best and list(self.best)}
+        parts = {
+            "guide": self.guide.state(),
+            "values": self.values.state(),
+            "progress": asdict(self.progress),
+        }
+        return super().state() | drafts | parts
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.draft, self.best = Draft(*state["draft"]), state["best"] and Draft(*state["best"])
+        self.guide.restore(state["guide"])
+        self.values.restore(state["values"])
+        self.progress = Progress(**state["progress"])
