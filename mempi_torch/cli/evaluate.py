@@ -6,6 +6,7 @@ import re
 from argparse import Namespace
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
@@ -82,9 +83,8 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
                 given[key] = policy.training[key]
     config = typed(Config, given)
     episodes = config.episodes if "episodes" in named else config.evaluation_episodes
-    # A policy that records no source is from the time of version 1 configs.
-    former = {} if "source" in policy.training or policy.tree is not None else version_1_settings(config.env)
-    env = config.env | {key: value for key, value in former.items() if f"env.{key}" not in named}
+    implied = _implied_settings(policy, config.env)
+    env = config.env | {key: value for key, value in implied.items() if f"env.{key}" not in named}
     source = instantiated(env, config.name)
     device = device_for(config.device, source, episodes, config.batch)
     source = randomized(source, config.randomize, config, device)
@@ -108,6 +108,17 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
         device=device,
         batch=config.batch,
     )
+
+
+def _implied_settings(policy: Policy, env: dict[str, Any]) -> dict[str, Any]:
+    """The keys of `env` that make it offer the readings and commands that the policy was trained with."""
+    source, then = policy.training.get("source"), policy.training.get("env_config")
+    if source is None and policy.tree is None:  # it is from the time of version 1 configs
+        return version_1_settings(env)
+    if not isinstance(then, dict) or then.get("_target_") != env["_target_"] or not version_1_settings(env):
+        return {}
+    keys = ("legacy", "cells", "hide", "changes") if then.get("id") == env.get("id") else ("legacy",)
+    return {key: then[key] for key in keys if then.get(key) and not env.get(key)}
 
 
 def _described(result: Evaluation) -> str:

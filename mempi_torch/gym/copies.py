@@ -13,7 +13,7 @@ from mempi_torch.gym.masks import found_mask, legal_actions, nearest_legal
 from mempi_torch.gym.spaces import FlatSpace
 from mempi_torch.gym.streams import GlobalStreams, reseed_generators
 
-_EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
+_EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "glfw": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,15 @@ class Pool:
             copy.recipe = self.recipe
 
     def sample(self) -> Copy:
-        """A copy just after a reset, since many attributes exist only from then on."""
+        """A copy just after a reset, since many attributes exist only from then on.
+
+        Where possible it is none of the batch, whose copies may remember that reset.
+        """
         self._grow(1)
+        copy = self._copies[0] if self.recipe.shared else Copy(self.recipe)
         with self.recipe.streams(0):
-            self._copies[0].reset(0)
-        return self._copies[0]
+            copy.reset(0)
+        return copy
 
     def set_parameters(self, parameters: Mapping[str, np.ndarray]) -> None:
         """One value, or one for each episode, from the next `reset` on."""

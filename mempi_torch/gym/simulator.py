@@ -38,7 +38,7 @@ class GymSimulator(Simulator):
     its next state. A truncation before the horizon ends the episode and its rewards, as in Gymnasium.
 
     max_batch: 1 if the environment's copies share state, and otherwise None.
-    former_names: other names that `randomize` may use for sensors.
+    former_names: for sensors and actuators named for a Dict's keys, {the numbered name: the present one}.
     """
 
     keeps_state = True

@@ -27,7 +27,7 @@ class Wiring:
     """The arguments are those of `GymSimulator`. The pool is told which attributes to read.
 
     learned: the cells are learned, so the state has no bins.
-    former_names: {observation_0: sensor, ...}, where sensors are named for a Dict's keys.
+    former_names: {observation_0: sensor, action_0: actuator, ...}, where those are named for a Dict's keys.
     inputs, state: the columns of a step's readings and of its state.
     """
 
@@ -60,12 +60,11 @@ class Wiring:
         self._sensed += changes_of(self._sensed) if changes else []
         self.inputs = [quantity for quantity in self._sensed if quantity.columns]
         numbered = Names("observation", sources.elements, by_key=False).all
-        taken = {quantity.name for quantity in self._sensed}
-        self.former_names = {
-            numbered[q.columns[0]]: q.name
-            for q in self.inputs
-            if sensors is None and numbered[q.columns[0]] not in taken
-        }
+        former = {numbered[q.columns[0]]: q.name for q in self.inputs if sensors is None}
+        if actuators is None:
+            commands = Names("action", self.actions.elements, by_key=False).all
+            former |= zip(commands, (actuator.name for actuator in self.actions.actuators), strict=True)
+        self.former_names = {old: new for old, new in former.items() if old not in former.values()}
         self.state = sources.quantities(state, "state")
         if self.learned:
             whole = sources.quantities(None, "state")

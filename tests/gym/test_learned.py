@@ -89,11 +89,26 @@ def test_drive_feeds_the_remaining_readings_and_discounts():
     assert returns == [2 - 0.5**14] * 3
 
 
-def test_a_missing_extra_is_named(monkeypatch):
+@pytest.mark.parametrize(("module", "extra"), [("Box2D", "box2d"), ("mujoco", "mujoco")])
+def test_a_missing_extra_is_named(monkeypatch, module, extra):
     def make(*_, **__):
-        raise gymnasium.error.DependencyNotInstalled("Box2D is not installed, you can install it by ...")
+        raise gymnasium.error.DependencyNotInstalled(f"{module} is not installed, you can install it by ...")
 
     monkeypatch.setattr(gymnasium, "make", make)
-    monkeypatch.setitem(sys.modules, "Box2D", None)
-    with pytest.raises(MempiError, match=r"pip install '\.\[box2d\]'"):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(MempiError, match=rf"pip install '\.\[{extra}\]'"):
         GymSimulator("LunarLander-v3")
+
+
+def test_evaluate_hides_what_training_hid(mempi):
+    env, brief = ("env=gym", "env.id=CartPole-v1"), ("horizon=5", "iterations=1", "episodes=10")
+    assert mempi("train", *env, "env.hide=[1,3]", *brief, "hydra.run.dir=run").returncode == 0
+    # The pole takes longer than five steps to fall.
+    assert "return 5 +- 0 " in mempi("evaluate", "run", *env).stdout
+    assert "but this env has" in mempi("evaluate", "run", *env, "env.hide=[]").stderr
+
+
+def test_an_image_is_refused_before_any_reset(lift):
+    id = lift(observation_space=spaces.Box(0, 255, (8, 8), "uint8"), start=lambda _: pytest.fail("reset"))
+    with pytest.raises(MempiError, match="cannot read an image"):
+        GymSimulator(id)
