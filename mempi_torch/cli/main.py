@@ -3,9 +3,11 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from importlib import import_module
+from math import inf
 from pathlib import Path
 
-from mempi_torch.cli.messages import one_line_errors, printable
+from mempi_torch.cli.messages import one_line_errors
+from mempi_torch.recording.telemetry import BAUD
 
 
 def main() -> None:
@@ -34,11 +36,14 @@ def _parser() -> ArgumentParser:
     fit = commands.add_parser("fit", help="fit a simulator's parameters, delay and noise to a robot's log")
     fit.add_argument("log", type=Path, metavar="LOG", help="a CSV file, such as `mempi record` writes")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
+    fit.add_argument(
+        "--max-delay", type=int, default=8, metavar="STEPS", help="the longest to try; default: 8"
+    )
     export = commands.add_parser("export", help="write a policy as a deployable file")
     show = commands.add_parser("show", help="print a policy")
     for command in (evaluate, export, show):
         command.add_argument("policy", type=Path, metavar="POLICY", help="a policy.json, or its run folder")
-    for command, module in ((evaluate, "evaluate"), (check, "check"), (fit, "fit")):
+    for command, module in ((evaluate, "evaluate"), (check, "check"), (fit, "fit"), (export, "export")):
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, as for train")
         command.add_argument("--config-dir", "-cd", type=Path, help="a folder with your own env/NAME.yaml")
         command.set_defaults(
@@ -46,10 +51,36 @@ def _parser() -> ArgumentParser:
         )
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write the results there")
 
-    export.add_argument("--format", required=True, choices=["python", "c", "onnx", "csv"])
+    export.add_argument("--format", required=True, choices=["python", "c", "onnx", "csv", "arduino"])
     export.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: the current folder")
     export.add_argument("--name", default="policy", help="of the file and of its C identifiers")
-    export.set_defaults(run=_export)
+    export.add_argument("--integer", action="store_true", help="C without floating point; it is scored too")
+    export.add_argument(
+        "--scale",
+        action="append",
+        default=[],
+        metavar="READING=COUNTS",
+        help="an integer reading's counts per unit",
+    )
+    export.add_argument("--period", type=float, metavar="SECONDS", help="of a sketch; default: the time_step")
+
+    record = commands.add_parser("record", help="store what an exported sketch reports, as a robot log")
+    record.add_argument("port", metavar="PORT", help="such as /dev/ttyACM0 or COM3")
+    record.add_argument("--out", type=Path, required=True, metavar="LOG.csv")
+    record.add_argument("--seconds", type=float, default=inf, help="of data; default: until Ctrl-C")
+    record.add_argument(
+        "--explore",
+        type=float,
+        nargs="?",
+        const=0.3,
+        metavar="SHARE",
+        help="give random commands in 0.3, or this share, of the steps",
+    )
+    record.add_argument("--baud", type=int, default=BAUD, help="as `mempi export` said; default: %(default)s")
+    record.add_argument(
+        "--wait", type=float, default=10, metavar="SECONDS", help="for a silent or unplugged board"
+    )
+    record.set_defaults(run=lambda given: import_module("mempi_torch.cli.record").run(given))
 
     show.add_argument("--stage", type=int, help="the row to print")
     show.set_defaults(run=_show)
@@ -62,14 +93,6 @@ def _parser() -> ArgumentParser:
     )
     reproduce.set_defaults(run=_reproduce)
     return parser
-
-
-def _export(arguments: Namespace) -> None:
-    from mempi_torch.export.formats import export_policy
-    from mempi_torch.policy.storage import load_policy
-
-    path = export_policy(load_policy(arguments.policy), arguments.format, arguments.out, arguments.name)
-    print(f"{printable(str(path))}: {path.stat().st_size:,} bytes")
 
 
 def _show(arguments: Namespace) -> None:

@@ -3,22 +3,22 @@
 from collections.abc import Iterator
 
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.export.c_numbers import Numbers
 from mempi_torch.export.c_parts import Parts
-from mempi_torch.export.c_syntax import flash_kind, integer_rows, unsigned_type
+from mempi_torch.export.c_syntax import Array, flash_kind, unsigned, unsigned_type
 from mempi_torch.export.layout import distinct_rows, stage_after_last
-from mempi_torch.policy.table import Policy
 
 
 class GridParts(Parts):
-    def __init__(self, policy: Policy, name: str) -> None:
-        super().__init__(policy, name)
-        self.rows, self.row_of_stage = distinct_rows(policy)
-        self.stage_after_last = stage_after_last(policy)
+    def __init__(self, numbers: Numbers) -> None:
+        super().__init__(numbers)
+        self.rows, self.row_of_stage = distinct_rows(self.policy)
+        self.stage_after_last = stage_after_last(self.policy)
         self.finishes = self.stage_after_last == self.stages
         self.counts_stages = self.stages > 1 or self.finishes
         self.shares_rows = 1 < len(self.rows) < self.stages
         self.remembers = self.interface.memory_values > 1
-        self.index_type, self.table_bytes = unsigned_type(self.interface.columns - 1), self.rows.nbytes
+        self.index_type = unsigned_type(self.interface.columns - 1)
 
     def _counters(self) -> Iterator[str]:
         if self.remembers:
@@ -29,26 +29,15 @@ class GridParts(Parts):
     def _stage_type(self) -> str:
         return unsigned_type(max(self.stages - 1, self.stage_after_last))
 
-    def _tables(self) -> Iterator[str]:
+    def _tables(self) -> Iterator[Array]:
         if self.shares_rows:
-            yield self._array(
-                "Stages that act alike share a row",
-                unsigned_type(len(self.rows) - 1),
-                f"row_of_stage[{self.stages}]",
-                integer_rows([self.row_of_stage])[0],
-            )
+            yield Array("Stages that act alike share a row", "row_of_stage", unsigned(self.row_of_stage))
         choices = self.interface.memory_choices
         entry = f"action * {choices} + next memory" if choices > 1 else "The action"
         column = f"observation * {self.interface.memory_values} + memory" if self.remembers else "observation"
-        yield self._array(
-            f"{entry}, by [row][{column}]",
-            unsigned_type(self.interface.entries - 1),
-            f"table[{len(self.rows)}][{self.interface.columns}]",
-            ",\n".join(f"  {{\n{row}\n  }}" for row in integer_rows(self.rows)),
-        )
+        yield Array(f"{entry}, by [row][{column}]", "table", self.rows)
 
-    def _sense(self, k: int, sensor: Sensor, position: int) -> Iterator[str]:
-        yield from self._signal(sensor, position)
+    def _sense(self, k: int, sensor: Sensor) -> Iterator[str]:
         yield from self._bin(k, sensor)
         yield f"joint = {self.as_index}(joint * {sensor.bins}u + bin);"
 
@@ -76,7 +65,7 @@ class GridParts(Parts):
             yield from self._remember()
         for k, actuator in reversed(list(enumerate(interface.actuators))):
             digit = f"action % {len(actuator.values)}u" if k else "action"
-            yield f"commands[{k}] = {self.upper}_LOAD(float, &{self.name}_actuator_{k}[{digit}]);"
+            yield self._command(k, digit)
             if k:
                 yield f"action = (unsigned)(action / {len(actuator.values)}u);"
 

@@ -4,17 +4,31 @@ import zlib
 from collections.abc import Iterable
 
 from mempi_torch.export.c_grid import GridParts
-from mempi_torch.export.c_tree import TreeParts
+from mempi_torch.export.c_integer_tree import IntegerTreeParts
+from mempi_torch.export.c_numbers import Floats, Integers
+from mempi_torch.export.c_parts import Parts
+from mempi_torch.export.c_tree import FloatTreeParts
+from mempi_torch.export.rounding import Rounded
 from mempi_torch.export.templates import fill_template
 from mempi_torch.policy.table import Policy
 
 
-def c_header(policy: Policy, name: str) -> list[bytes]:
-    header = GridParts(policy, name) if policy.tree is None else TreeParts(policy, name)
+def c_parts(source: Policy | Rounded, name: str) -> Parts:
+    numbers = Integers(source, name) if isinstance(source, Rounded) else Floats(source, name)
+    if numbers.policy.tree is None:
+        return GridParts(numbers)
+    return IntegerTreeParts(numbers) if isinstance(numbers, Integers) else FloatTreeParts(numbers)
+
+
+def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
+    header = c_parts(source, name)
+    numbers, arrays, is_learned = header.numbers, list(header.arrays()), header.policy.tree is not None
+    fields = {"name": name, "NAME": header.upper, "number": numbers.c_type, **header.fields}
     parts = {
         "constants": "\n".join(header.constants()).strip(),
         "state": _indented(header.state()),
-        "arrays": "\n\n".join(header.arrays()),
+        "arrays": "\n\n".join(array.definition(name) for array in arrays),
+        "arithmetic": fill_template(__package__, f"{numbers.kind}.h", is_learned, **fields).strip(),
         "observe": _indented(header.observe()),
         "stop": _indented(header.stop()),
         "step": _indented(header.step()),
@@ -23,13 +37,12 @@ def c_header(policy: Policy, name: str) -> list[bytes]:
     text = fill_template(
         __package__,
         "policy.h",
-        policy.tree is not None,
-        name=name,
-        NAME=header.upper,
+        is_learned,
+        numbers.kind,
         guard=f"{header.upper}_H_{checksum:08X}",
         index_type=header.index_type,
-        table_bytes=header.table_bytes,
-        **header.fields,
+        table_bytes=max(array.values.nbytes for array in arrays),
+        **fields,
         **parts,
     )
     return [text.encode()]

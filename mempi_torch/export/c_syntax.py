@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from textwrap import fill
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,7 @@ def float_literal(number: float) -> str:
     return f"{np.float32(number)!s}f"
 
 
-def float_list(numbers: Sequence[float]) -> str:
-    text = ", ".join(map(float_literal, numbers))
-    return fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
-
-
-def integer_rows(rows: np.ndarray | list[list[int]]) -> list[str]:
+def _unsigned_rows(rows: np.ndarray) -> list[str]:
     """Each row of non-negative integers as indented lines. One table look-up spells them all."""
     largest = int(np.max(rows))
     width = len(str(largest)) + 1
@@ -34,6 +30,37 @@ def integer_rows(rows: np.ndarray | list[list[int]]) -> list[str]:
     line = 96 // width * width
     texts = (spelling.take(row).tobytes().decode() for row in rows)
     return ["\n".join(["    " + text[k : k + line] for k in range(0, len(text), line)]) for text in texts]
+
+
+class Array(NamedTuple):
+    """A constant table. values: one or two dimensions, with the element type that C gives it."""
+
+    comment: str
+    name: str
+    values: np.ndarray
+
+    def definition(self, prefix: str) -> str:
+        values, rows = self.values, np.atleast_2d(self.values)
+        if values.dtype.kind == "u":
+            lines = _unsigned_rows(rows)
+        else:
+            spell = float_literal if values.dtype.kind == "f" else str
+            texts = (", ".join(map(spell, row)) for row in rows.tolist())
+            lines = [
+                fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
+                for text in texts
+            ]
+        if values.ndim == 2:
+            lines = [f"  {{\n{row}\n  }}" if "\n" in row else f"  {{ {row.strip()} }}" for row in lines]
+        element = "float" if values.dtype.kind == "f" else f"{values.dtype.name}_t"
+        shape, body = "".join(f"[{size}]" for size in values.shape), ",\n".join(lines)
+        declaration = f"static const {element} {prefix}_{self.name}{shape} {prefix.upper()}_IN_FLASH"
+        return f"/* {self.comment} */\n{declaration} = {{\n{body}\n}};"
+
+
+def unsigned(numbers: Sequence[int]) -> np.ndarray:
+    """In the smallest type that holds them all."""
+    return np.array(numbers, np.min_scalar_type(max(numbers)))
 
 
 def unsigned_type(largest: int) -> str:

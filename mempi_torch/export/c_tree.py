@@ -1,16 +1,55 @@
 """The C that works out the features and walks each actuator's tree."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
-from mempi_torch.declarations.features import features_of, half_turns
+from mempi_torch.declarations.features import Feature, features_of, half_turns
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.export.c_numbers import Numbers
 from mempi_torch.export.c_parts import Parts
-from mempi_torch.export.c_syntax import flash_kind, float_literal, integer_rows, unsigned_type
+from mempi_torch.export.c_syntax import Array, flash_kind, float_literal, unsigned, unsigned_type
 from mempi_torch.export.layout import packed_tree
-from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
+
+
+class TreeParts(Parts):
+    feature_type: str
+
+    def __init__(self, numbers: Numbers) -> None:
+        super().__init__(numbers)
+        assert self.policy.tree is not None
+        self.tree, self.features = self.policy.tree.to("cpu"), features_of(self.interface.sensors)
+        self.index_type = unsigned_type(max(sensor.bins - 1 for sensor in self.interface.sensors))
+        self.fields = {"feature_type": self.feature_type, "counter_type": unsigned_type(len(self.features))}
+
+    @abstractmethod
+    def _feature(self, at: int, feature: Feature, sensor: Sensor) -> str:
+        """Sets features[at] from x or bin. A `sine` also sets its `cosine`."""
+
+    @abstractmethod
+    def _choose(self) -> Iterator[str]:
+        """Sets the commands from the features."""
+
+    def constants(self) -> Iterator[str]:
+        yield from super().constants()
+        yield f"#define {self.upper}_FEATURES {len(self.features)} /* the numbers that a split weighs */"
+
+    def _sense(self, k: int, sensor: Sensor) -> Iterator[str]:
+        if not sensor.is_learned:
+            yield from self._bin(k, sensor)
+        for at, feature in enumerate(self.features):
+            if feature.sensor == k and feature.kind != "cosine":
+                yield self._feature(at, feature, sensor)
+
+    def step(self) -> Iterator[str]:
+        yield f"{self.feature_type} features[{self.upper}_FEATURES];"
+        yield "unsigned entry;"
+        yield f"if (!{self.name}_observe(state, readings, features))"
+        yield f"    return {self.name}_stop(state, {self.upper}_FAULT, commands);"
+        yield ""
+        yield from self._choose()
 
 
 def _split_bytes(tree: Tree, order: list[int]) -> tuple[np.ndarray, int]:
@@ -25,66 +64,44 @@ def _split_bytes(tree: Tree, order: list[int]) -> tuple[np.ndarray, int]:
     return np.hstack([thresholds, tops]), kept
 
 
-class TreeParts(Parts):
-    def __init__(self, policy: Policy, name: str) -> None:
-        super().__init__(policy, name)
-        assert policy.tree is not None
-        tree, self.packed = policy.tree.to("cpu"), packed_tree(policy)
-        self.features = features_of(self.interface.sensors)
-        self.splits, self.weight_bytes = _split_bytes(tree, self.packed.splits)
-        self.index_type = unsigned_type(max(sensor.bins - 1 for sensor in self.interface.sensors))
-        self.table_bytes = self.splits.nbytes
-        self.fields = {
+class FloatTreeParts(TreeParts):
+    feature_type = "float"
+
+    def __init__(self, numbers: Numbers) -> None:
+        super().__init__(numbers)
+        self.packed = packed_tree(self.policy)
+        self.splits, self.weight_bytes = _split_bytes(self.tree, self.packed.splits)
+        self.fields |= {
             "weight_bytes": str(self.weight_bytes),
             "weight_mask": f"0x{2**32 - 256 ** (4 - self.weight_bytes):08X}u",
-            "feature_type": unsigned_type(len(self.features)),
             "below_kind": flash_kind(max(self.packed.below, default=0)),
         }
 
-    def constants(self) -> Iterator[str]:
-        yield from super().constants()
-        yield f"#define {self.upper}_FEATURES {len(self.features)} /* the numbers that a split weighs */"
-
-    def _tables(self) -> Iterator[str]:
+    def _tables(self) -> Iterator[Array]:
         # C has no empty array, so a table without splits gets one that is never read.
-        rows = self.splits.tolist() or [[0] * self.splits.shape[1]]
-        yield self._array(
+        yield Array(
             f"Each split, depth first: its threshold, then the top {self.weight_bytes} bytes of each weight",
-            "uint8_t",
-            f"splits[{len(rows)}][{self.splits.shape[1]}]",
-            ",\n".join(f"  {{ {row.strip()} }}" for row in integer_rows(rows)),
+            "splits",
+            self.splits if len(self.splits) else np.zeros((1, self.splits.shape[1]), np.uint8),
         )
-        for comment, array, numbers in (
-            ("How many splits lie on the lower side of each", "below", self.packed.below or [0]),
-            ("For each cell, an index into its actuator's values", "table", self.packed.entries),
-        ):
-            body = integer_rows([numbers])[0]
-            yield self._array(comment, unsigned_type(max(numbers)), f"{array}[{len(numbers)}]", body)
+        yield Array(
+            "How many splits lie on the lower side of each", "below", unsigned(self.packed.below or [0])
+        )
+        yield Array(
+            "For each cell, an index into its actuator's values", "table", unsigned(self.packed.entries)
+        )
 
-    def _sense(self, k: int, sensor: Sensor, position: int) -> Iterator[str]:
-        yield from self._signal(sensor, position)
-        if not sensor.is_learned:
-            yield from self._bin(k, sensor)
-        for at, (kind, source, which) in enumerate(self.features):
-            if source != k:
-                continue
-            if kind == "sine":
-                middle, scale = map(float_literal, half_turns(sensor))
-                yield f"{self.name}_arcs(x, {middle}, {scale}, &features[{at}]);"
-            elif kind != "cosine":
-                value = {"value": "x", "bin": "(float)bin", "is": f"bin == {which}u ? 1.0f : 0.0f"}[kind]
-                yield f"features[{at}] = {value};"
+    def _feature(self, at: int, feature: Feature, sensor: Sensor) -> str:
+        if feature.kind == "sine":
+            middle, scale = map(float_literal, half_turns(sensor))
+            return f"{self.name}_arcs(x, {middle}, {scale}, &features[{at}]);"
+        value = {"value": "x", "bin": "(float)bin", "is": f"bin == {feature.which}u ? 1.0f : 0.0f"}
+        return f"features[{at}] = {value[feature.kind]};"
 
-    def step(self) -> Iterator[str]:
-        name, upper = self.name, self.upper
-        yield f"float features[{upper}_FEATURES];"
-        yield "unsigned entry;"
-        yield f"if (!{name}_observe(state, readings, features))"
-        yield f"    return {name}_stop(state, {upper}_FAULT, commands);"
-        yield ""
+    def _choose(self) -> Iterator[str]:
         first, kind = 0, flash_kind(max(self.packed.entries))
         for k, size in enumerate(self.packed.sizes):
-            cell = f"{name}_cell(features, {first}u, {size}u, {first + k}u)"
-            yield f"entry = {upper}_LOAD({kind}, &{name}_table[{cell}]);"
-            yield f"commands[{k}] = {upper}_LOAD(float, &{name}_actuator_{k}[entry]);"
+            cell = f"{self.name}_cell(features, {first}u, {size}u, {first + k}u)"
+            yield f"entry = {self.upper}_LOAD({kind}, &{self.name}_table[{cell}]);"
+            yield self._command(k, "entry")
             first += size

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from mempi_torch.atomic import replacing
@@ -11,6 +11,8 @@ from mempi_torch.export.c_header import c_header
 from mempi_torch.export.csv_table import csv_table
 from mempi_torch.export.onnx_model import onnx_model
 from mempi_torch.export.python_module import python_module
+from mempi_torch.export.rounding import rounded
+from mempi_torch.export.sketch import write_sketch
 from mempi_torch.policy.table import Policy
 
 # For each format, its suffix and the function that gives the file's content, piece by piece.
@@ -20,16 +22,46 @@ FORMATS: dict[str, tuple[str, Callable[[Policy, str], Iterable[bytes]]]] = {
     "onnx": (".onnx", onnx_model),
     "csv": (".csv", csv_table),
 }
+_SUFFIXES = {format: suffix for format, (suffix, _) in FORMATS.items()} | {"arduino": ".h"}
 # A file with one of these names would be found in place of a library that the export itself uses.
 _LIBRARY_FILES = {"array.py", "bisect.py", "struct.py", "stdint.h", "string.h"}
+_SKETCH_LIBRARIES = {"arduino", "binary", "math", "print", "stdio", "stdlib", "stream", "string"}
 
 
-def export_policy(policy: Policy, format: str, out: str | Path, name: str = "policy") -> Path:
+def export_policy(
+    policy: Policy,
+    format: str,
+    out: str | Path,
+    name: str = "policy",
+    *,
+    integer: bool = False,
+    scales: Mapping[str, float] | None = None,
+    period: float | None = None,
+) -> Path:
     """Write `<out>/<name>.py`, `.h`, `.onnx` or `.csv`, whole or not at all, and return its path.
 
-    `name` also starts every C identifier, so that several policies can share a program.
+    `name` also starts every C identifier, so that several policies can share a program. `arduino` writes
+    the folder `<out>/<name>`, in which an existing .ino file is kept.
+
+    integer: C without floating point. scales: counts per unit, for any readings that need a certain scale.
+    period: the seconds between a sketch's steps. By default the simulator's `time_step`.
     """
-    require(format in FORMATS, f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+    require_exportable(format, name, integer, scales, period)
+    source = rounded(policy, scales) if integer else policy
+    if format == "arduino":
+        write_sketch(source, Path(out) / name, period)
+        return Path(out) / name
+    suffix, content = FORMATS[format]
+    path, pieces = Path(out) / f"{name}{suffix}", c_header(source, name) if integer else content(policy, name)
+    with replacing(path) as stream:
+        stream.writelines(pieces)
+    return path
+
+
+def require_exportable(
+    format: str, name: str, integer: bool, scales: Mapping[str, float] | None, period: float | None
+) -> None:
+    require(format in _SUFFIXES, f"format must be one of {', '.join(_SUFFIXES)}, not {format!r}")
     require(
         isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) is not None,
         f"name {name!r} cannot name a module or a C function; "
@@ -39,12 +71,9 @@ def export_policy(policy: Policy, format: str, out: str | Path, name: str = "pol
         format != "python" or not keyword.iskeyword(name),
         f"name {name!r} is a Python keyword, so the module could not be imported; choose another",
     )
-    suffix, content = FORMATS[format]
-    path = Path(out) / f"{name}{suffix}"
-    require(
-        path.name not in _LIBRARY_FILES, f"name {name!r} would hide the standard {path.name}; choose another"
-    )
-    pieces = content(policy, name)
-    with replacing(path) as stream:
-        stream.writelines(pieces)
-    return path
+    file = f"{name}{_SUFFIXES[format]}"
+    is_library = file in _LIBRARY_FILES or (format == "arduino" and name.lower() in _SKETCH_LIBRARIES)
+    require(not is_library, f"name {name!r} would hide the standard {file}; choose another")
+    require(not integer or format in ("c", "arduino"), f"integer needs the format c or arduino, not {format}")
+    require(integer or not scales, "a scale is for integer readings, so it needs --integer")
+    require(period is None or format == "arduino", f"period needs the format arduino, not {format}")

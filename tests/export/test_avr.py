@@ -52,7 +52,8 @@ def test_the_benchmark_reports_sizes_and_agreement(tmp_path, capsys):
     save_policy(POLICIES["hold"], tmp_path / "policy.json")
     assert avr.main([str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert [line.split()[0] for line in printed.splitlines()] == ["flash", "RAM", "cycles", "commands"]
+    titles = ["flash", "RAM", "cycles", "commands", *([] if avr.missing_arm_tools() else ["Cortex-M"])]
+    assert [line.split()[0] for line in printed.splitlines()] == titles
     assert "2,000 of 2,000 steps" in printed
 
 

@@ -1,0 +1,132 @@
+"""A policy's edges, commands and splits as integers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import ceil, log2
+from typing import NamedTuple
+
+import numpy as np
+
+from mempi_torch.declarations.features import features_of, half_turns
+from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.errors import require
+from mempi_torch.export.layout import reading_positions
+from mempi_torch.export.scales import USUAL_COUNTS, decimal_scale, reading_scales, usual_signals
+from mempi_torch.policy.table import Policy
+
+MIDDLE, TOP = 2**15, 2**16 - 1  # of a feature's code
+_ARC_COUNTS = 2**14  # in one unit of a `sine` or `cosine` feature
+_LARGEST_WEIGHT = 127
+_MULTIPLIERS = np.linspace(1, 0.7, 64)
+
+
+class Window(NamedTuple):
+    """A signal's code is (signal - low) / 2**shift, rounded down, and held within 0 to TOP."""
+
+    low: int
+    shift: int
+
+
+@dataclass(frozen=True, eq=False)
+class Rounded:
+    """All that the integer controller computes with. A count is a physical value times its scale.
+
+    marks: for each sensor, its edges or its discrete values. lows: where each wrapped sensor's turn starts.
+    commands: each actuator's values. windows: by sensor, for the `value` features.
+    weights: [S, features], of at most 8 bits, and thresholds: [S], over the features' codes.
+    """
+
+    policy: Policy
+    reading_scales: list[float]
+    command_scales: list[float]
+    marks: list[list[int]]
+    lows: dict[int, int]
+    commands: list[list[int]]
+    safe: list[int]
+    windows: dict[int, Window]
+    weights: np.ndarray
+    thresholds: np.ndarray
+
+
+def rounded(policy: Policy, scales: Mapping[str, float] | None = None) -> Rounded:
+    """scales: counts per unit, for the readings whose scale is not to be chosen here."""
+    sensors, actuators = policy.interface.sensors, policy.interface.actuators
+    by_reading = reading_scales(policy, scales or {})
+    by_sensor = [by_reading[position] for position in reading_positions(policy.interface)]
+    by_command = [decimal_scale([*a.values, a.safe or 0.0], f"actuator {a.name!r}") for a in actuators]
+    windows = {k: _window(*usual, by_sensor[k]) for k, usual in usual_signals(policy).items()}
+    pairs = list(zip(actuators, by_command, strict=True))
+    return Rounded(
+        policy,
+        by_reading,
+        by_command,
+        [_marks(sensor, scale) for sensor, scale in zip(sensors, by_sensor, strict=True)],
+        {k: round(sensor.wrap[0] * by_sensor[k]) for k, sensor in enumerate(sensors) if sensor.wrap},
+        [[round(value * scale) for value in actuator.values] for actuator, scale in pairs],
+        [round((actuator.safe or 0.0) * scale) for actuator, scale in pairs],
+        windows,
+        *_splits(policy, by_sensor, windows),
+    )
+
+
+def bin_step(sensor: Sensor) -> int:
+    """The codes from one bin to the next, in a `bin` feature."""
+    require(sensor.bins <= TOP, f"sensor {sensor.name!r}: integer splits weigh at most {TOP:,} bins")
+    return max(1, 2 * USUAL_COUNTS // sensor.bins)
+
+
+def _marks(sensor: Sensor, scale: float) -> list[int]:
+    """An edge becomes the first count at or above it, but for the edge's own rounding to float32."""
+    edges = [ceil(edge * scale - min(abs(edge * scale) * 2**-23, 0.5)) for edge in sensor.edges]
+    return edges or [round(value * scale) for value in sensor.values]
+
+
+def _window(median: float, reach: float, scale: float) -> Window:
+    shift = max(-15, ceil(log2(reach * scale / USUAL_COUNTS)))
+    return Window(round(median * scale - MIDDLE * 2.0**shift), shift)
+
+
+def _codings(policy: Policy, scales: list[float], windows: Mapping[int, Window]) -> np.ndarray:
+    """[3, features]: the feature at code 0, its step from one code to the next, and its usual value."""
+    assert policy.tree is not None
+    sensors, medians, rows = policy.interface.sensors, policy.tree.typical[1].tolist(), []
+    for kind, k, _ in features_of(sensors):
+        if kind == "value":
+            low, width = windows[k].low, 2.0 ** windows[k].shift
+            rows.append(((low + max(width - 1, 0) / 2) / scales[k], width / scales[k], medians[k]))
+        elif kind in ("sine", "cosine"):
+            middle, per_unit = half_turns(sensors[k])
+            u = float(np.clip((medians[k] - middle) * per_unit, -1, 1))
+            arc = u if kind == "sine" else 0.5 - abs(u)
+            rows.append((-MIDDLE / _ARC_COUNTS, 1 / _ARC_COUNTS, arc * (1 - abs(arc))))
+        elif kind == "bin":
+            rows.append((0.0, 1 / bin_step(sensors[k]), (sensors[k].bins - 1) / 2))
+        else:
+            rows.append((0.0, 1 / USUAL_COUNTS, 1 / sensors[k].bins))
+    return np.array(rows).T
+
+
+def _splits(policy: Policy, scales: list[float], windows: Mapping[int, Window]) -> tuple[np.ndarray, ...]:
+    """Rounding the weights tilts a split, so it is hinged at its point nearest to the usual features."""
+    if policy.tree is None:
+        return np.zeros((0, 0), np.int64), np.zeros(0, np.int64)
+    zero, step, usual = _codings(policy, scales, windows)
+    original = policy.tree.weights.cpu().double().numpy()
+    exact, limits = original * step, policy.tree.thresholds.cpu().double().numpy() - original @ zero
+    # With this, no sum less its threshold reaches 2³¹.
+    largest = min(_LARGEST_WEIGHT, (MIDDLE - 1) // len(step))
+    require(largest > 0, f"integer splits weigh at most {MIDDLE - 1:,} features, not {len(step):,}")
+    sizes = abs(exact).max(1)
+    factors = largest / np.where(sizes > 0, sizes, 1)
+    exact, limits = exact * factors[:, None], limits * factors
+
+    # Any multiple of a split is the same split, and some multiples round better than others.
+    errors = [np.square((exact * m).round() / m - exact).sum(1) for m in _MULTIPLIERS]
+    best = _MULTIPLIERS[np.argmin(errors, 0)]
+    exact, limits = exact * best[:, None], limits * best
+    weights, centre = exact.round(), (usual - zero) / step
+    distances = (limits - exact @ centre) / np.square(exact).sum(1).clip(1)
+    hinges = (centre + exact * distances[:, None]).clip(0, TOP)
+    thresholds = np.ceil(limits + ((weights - exact) * hinges).sum(1))
+    lowest, highest = weights.clip(max=0).sum(1) * TOP, weights.clip(min=0).sum(1) * TOP
+    return weights.astype(np.int64), thresholds.clip(lowest, highest + 1).astype(np.int64)

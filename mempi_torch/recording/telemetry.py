@@ -1,0 +1,110 @@
+"""The lines that a sketch sends. docs/deployment.md specifies them, and loop.h.template writes them."""
+
+from __future__ import annotations
+
+import json
+import re
+import struct
+from binascii import crc_hqx
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from math import inf, nan
+from typing import NamedTuple
+
+from mempi_torch.errors import MempiError, require
+
+FORMAT_VERSION = 1
+BAUD = 115_200
+MODES = ("control", "explore", "stop", "failed")
+STATUSES = ("ok", "fault", "finished", "unread")
+CRC_START = 0xFFFF
+
+_DESCRIPTION = re.compile(rb"#mempi (\{.*\})\*([0-9A-F]{4})")
+_ROW = re.compile(rb">([0-9A-F]{28,})")
+
+
+class Row(NamedTuple):
+    """One control step. tick: the periods since the board started. late: microseconds after it was due."""
+
+    tick: int
+    late: int
+    overruns: int
+    mode: str
+    status: str
+    values: list[float]  # the readings and then the commands, in their units
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a sketch says of itself. scales: the counts per unit of each value, or None for float32."""
+
+    period_us: int
+    readings: list[str]
+    commands: list[str]
+    scales: list[float] | None
+
+    @cached_property
+    def _json(self) -> bytes:
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, separators=(",", ":")).encode()
+
+    @cached_property
+    def checksum(self) -> int:
+        """Each row's own starts from this, so that a row of another sketch is never misread."""
+        return crc_hqx(self._json, CRC_START)
+
+    @cached_property
+    def _layout(self) -> struct.Struct:
+        return struct.Struct(f"<IIHBB{len(self.readings) + len(self.commands)}{'i' if self.scales else 'f'}")
+
+    @property
+    def row_length(self) -> int:
+        """In characters, with the mark, the checksum and the line end."""
+        return 2 * self._layout.size + 6
+
+    def line(self) -> str:
+        return f"#mempi {self._json.decode()}*{self.checksum:04X}\n"
+
+    def row(self, digits: bytes) -> Row | None:
+        """None if it is damaged. What follows the row, after a lost line end, is ignored."""
+        if len(digits) < self.row_length - 2:
+            return None
+        data = bytes.fromhex(digits[: self.row_length - 2].decode())
+        tick, late, overruns, mode, status, *values = self._layout.unpack_from(data)
+        if crc_hqx(data, self.checksum) or mode >= len(MODES) or status >= len(STATUSES):
+            return None
+        if self.scales:
+            values = [count / scale for count, scale in zip(values, self.scales, strict=True)]
+        if STATUSES[status] == "unread":
+            values[: len(self.readings)] = [nan] * len(self.readings)
+        return Row(tick, late, overruns, MODES[mode], STATUSES[status], values)
+
+
+def rows_in(line: bytes) -> list[bytes]:
+    """The digits of all that looks like a row, wherever it stands among noise and the user's own prints."""
+    return _ROW.findall(line)
+
+
+def description_in(line: bytes) -> Description | None:
+    found = _DESCRIPTION.search(line, max(line.rfind(b'#mempi {"'), 0))
+    if found is None or crc_hqx(found[1], CRC_START) != int(found[2], 16):
+        return None
+    try:
+        fields = json.loads(found[1])
+        version = fields.pop("format_version")
+        require(
+            version <= FORMAT_VERSION,
+            f"the sketch's format {version} is newer than this release reads; upgrade mempi-torch",
+        )
+        description = Description(**fields)
+        names, scales = description.readings + description.commands, description.scales
+        is_sound = (
+            0 < description.period_us < 2**31
+            and all(isinstance(name, str) for name in names)
+            and (scales is None or (len(scales) == len(names) and all(0 < scale < inf for scale in scales)))
+        )
+    except MempiError:
+        raise
+    except (ValueError, TypeError, KeyError, RecursionError):
+        is_sound = False
+    require(is_sound, "the sketch describes itself wrongly; export it again")
+    return description

@@ -1,0 +1,78 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from mempi_torch import evaluate, load_policy, save_policy
+from simulators.pendulum import Pendulum
+from tests.export.cases import POLICIES
+
+INTEGER = ("--format", "c", "--integer")
+
+
+@pytest.fixture
+def run(mempi):
+    quick = ("episodes=300", "iterations=1", "scoring_episodes=4", "evaluation_episodes=40", "horizon=60")
+    assert mempi("train", "env.g=3", "env.state_resolution=16", *quick, "hydra.run.dir=run").returncode == 0
+    return Path("run")
+
+
+def returns(result):
+    assert result.returncode == 0, result.stderr
+    return [float(number) for number in re.findall(r"(?m)^(?:original|integer) +return (\S+)", result.stdout)]
+
+
+def test_scores_both_controllers_in_the_runs_own_simulator(mempi, run):
+    result = mempi("export", run, *INTEGER, "episodes=400")
+    original, integer = returns(result)
+    assert "400 episodes" in result.stdout and "counts per rad/s: 10000" in result.stdout
+    assert integer == pytest.approx(original, rel=0.01)
+    light, usual = (evaluate(load_policy(run), Pendulum(g), horizon=60).mean for g in (3, 10))
+    assert abs(original - light) < abs(usual - light) / 3
+    assert returns(mempi("export", run, *INTEGER, "env=pendulum"))[0] < (light + usual) / 2
+
+
+def test_a_coarse_scale_shows_in_the_score(mempi, run):
+    with pytest.warns(UserWarning, match="ROUNDING LOSES MORE THAN 1%"):
+        original, integer = returns(mempi("export", run, *INTEGER, "--scale", "angular_velocity=0.01"))
+    assert integer < 1.1 * original < 0
+
+
+def test_without_a_simulator_it_exports_and_says_that_it_did_not_score(mempi):
+    save_policy(POLICIES["hold"], "policy.json")
+    with pytest.warns(UserWarning, match="NOT scored: .* env=NAME"):
+        assert returns(mempi("export", "policy.json", *INTEGER)) == []
+    assert "int32_t *readings" in Path("policy.h").read_text()
+
+
+def test_a_second_sketch_keeps_the_users_file(mempi):
+    save_policy(replace(POLICIES["hold"], training={"time_step": 0.02}), "policy.json")
+    words = ("export", "policy.json", "--format", "arduino", "--name", "arm")
+    assert "needs your sensors" in mempi(*words).stdout
+    assert sorted(path.name for path in Path("arm").iterdir()) == ["arm.h", "arm.ino", "arm_loop.h"]
+    Path("arm/arm.ino").write_text("mine")
+    with pytest.warns(UserWarning, match="needs --baud 500000$"):
+        assert "is kept" in mempi(*words, "--period", "0.004").stdout
+    assert Path("arm/arm.ino").read_text() == "mine"
+    assert "PERIOD_US = 4000UL" in Path("arm/arm_loop.h").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--format onnx --integer", "integer needs the format c or arduino"),
+        ("--format c --scale range=10", "needs --integer"),
+        ("--format c env=pendulum", "need --integer"),
+        ("--format c --integer --scale range", "as in speed=100"),
+        ("--format c --integer env=pendulum", "the policy reads ['gear', 'range'], but this env has"),
+        ("--format c --period 1", "period needs the format arduino"),
+        ("--format arduino", "declares no time_step"),
+        ("--format arduino --period nan", "must be from 0.0001 to 2000 s"),
+        ("--format arduino --period 1 --name Arduino", "would hide the standard Arduino.h"),
+    ],
+)
+def test_refusals_write_nothing(refusal, words, message):
+    save_policy(POLICIES["hold"], "policy.json")
+    assert message in refusal("export", "policy.json", "--out", "out", *words.split())
+    assert not Path("out").exists()
