@@ -250,7 +250,7 @@ def main() -> int:
             rows = list(csv.DictReader(stream))
     logged = [[float(row[actuator.name]) for actuator in policy.interface.actuators] for row in rows]
     equal = int(np.isclose(logged, plant.commands[: len(logged)]).all(1).sum())
-    ticks = np.array(board.sensed[1:]) / HERTZ * 1e6  # the first waits behind the sketch's description
+    ticks = np.array(board.sensed) / HERTZ * 1e6
     jitter = np.ptp(ticks - np.arange(len(ticks)) * policy.time_step * 1e6)
     print(f"sketch    {text + data:,} bytes of flash, {data + bss:,} of static RAM")
     print(f"period    {np.diff(ticks).mean():,.1f} microseconds, with {jitter:.0f} of jitter, peak to peak")

@@ -52,17 +52,12 @@ def _rounding_lines(integers: Rounded, arguments: Namespace) -> list[str]:
     from mempi_torch.cli.rounding_loss import comparison_lines
 
     interface, lines = integers.policy.interface, []
-    width = max(len(port.name) for ports in (interface.inputs, interface.actuators) for port in ports)
-    ports: Sequence[Sensor | Actuator]
-    for kind, ports, scales in (
-        ("reading", interface.inputs, integers.reading_scales),
-        ("command", interface.actuators, integers.command_scales),
-    ):
-        for port, scale in zip(ports, scales, strict=True):
-            turn = f" ({TURN} in a turn)" if isinstance(port, Sensor) and port.wrap is not None else ""
-            lines.append(
-                f"{kind:<10}{port.name:<{width}}  counts per {port.unit or 'unit'}: {scale:.9g}{turn}"
-            )
+    ports: Sequence[Sensor | Actuator] = [*interface.inputs, *interface.actuators]
+    width = max(len(port.name) for port in ports)
+    for port, scale in zip(ports, integers.reading_scales + integers.command_scales, strict=True):
+        kind = "reading" if isinstance(port, Sensor) else "command"
+        turn = f" ({TURN} in a turn)" if isinstance(port, Sensor) and port.wrap is not None else ""
+        lines.append(f"{kind:<10}{port.name:<{width}}  counts per {port.unit or 'unit'}: {scale:.9g}{turn}")
     folder = arguments.policy if arguments.policy.is_dir() else arguments.policy.parent
     try:
         lines += comparison_lines(integers, folder, arguments.overrides, arguments.config_dir)

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 
-from mempi_torch.cli.configuration import composed
+from mempi_torch.cli.configuration import composed, explained
 from mempi_torch.cli.words import overridden_keys
 from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
+from mempi_torch.errors import MempiError, require
 from mempi_torch.export.formats import export_policy
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.rounding import Rounded
@@ -28,8 +29,9 @@ from mempi_torch.training.driving import driven_returns, sampler_of
 from mempi_torch.training.resume import resumed_config
 from mempi_torch.training.source import instantiated, randomized
 
-_STEPS, _FEWEST_EPISODES = 200_000, 20
+_STEPS, _FEWEST_EPISODES = 100_000, 20
 _TOLERATED = 0.01  # of the return
+_OF_THE_RUN = {"env", "name", "randomize", "horizon", "discount", "batch", "evaluation_episodes"}
 _CPU = torch.device("cpu")  # the controllers run there, one step at a time
 
 
@@ -73,22 +75,22 @@ def comparison_lines(
 def _settings(policy: Policy, folder: Path, overrides: Sequence[str], config_dir: Path | None) -> DictConfig:
     named = set(overridden_keys(overrides))
     if not named & {"env", "experiment"}:
+        dotted = ", ".join(sorted(key for key in named if key.startswith(("env.", "randomize."))))
+        require(not dotted, f"{dotted}: also say which simulator, with env=NAME")
         if (folder / "config.yaml").is_file():
-            others = sorted(named - {"episodes", "seed"})
-            require(
-                not others,
-                f"{', '.join(others)}: to score in other than the run's own settings, also give env=NAME",
-            )
             given = composed(overrides, config_dir)
-            given.resume = str(folder)
-            stored = resumed_config(given, [])
-            stored.update({key: given[key] for key in named})
-            return stored
+            stored = resumed_config(OmegaConf.create({"resume": str(folder)}), [])
+            OmegaConf.set_struct(given, False)
+            given.update({key: stored.get(key, given[key]) for key in _OF_THE_RUN - named})
+            return given
         require(
             "env" in policy.training, "no run's config.yaml lies beside it; name a simulator with env=NAME"
         )
         overrides = [f"env={policy.training['env']}", *overrides]
-    given = composed(overrides, config_dir)
+    try:
+        given = composed(overrides, config_dir)
+    except HydraException as error:
+        raise MempiError(explained(error)) from error
     if policy.training.get("env") == given.name:
         given.update({key: policy.training.get(key) for key in {"horizon", "discount"} - named})
     return given

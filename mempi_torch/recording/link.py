@@ -41,7 +41,7 @@ class Link:
                 time.sleep(_PATIENCE)
                 self._port = self._opened()
             return bytes(self._port.read(self._port.in_waiting or 1))
-        except OSError:
+        except Exception:  # a port that vanishes while it is being opened raises termios.error, no OSError
             self.close()
             return b""
 

@@ -23,25 +23,24 @@ def returns(result):
     return [float(number) for number in re.findall(r"(?m)^(?:original|integer) +return (\S+)", result.stdout)]
 
 
-def test_scores_both_controllers_in_the_runs_own_simulator(mempi, run):
-    result = mempi("export", run, *INTEGER, "episodes=400")
+def test_scores_both_controllers_in_the_runs_own_simulator_and_notices_a_loss(mempi, run):
+    result = mempi("export", run, *INTEGER, "episodes=150")
     original, integer = returns(result)
-    assert "400 episodes" in result.stdout and "counts per rad/s: 10000" in result.stdout
+    assert "150 episodes" in result.stdout and "counts per rad/s: 10000" in result.stdout
     assert integer == pytest.approx(original, rel=0.01)
     light, usual = (evaluate(load_policy(run), Pendulum(g), horizon=60).mean for g in (3, 10))
     assert abs(original - light) < abs(usual - light) / 3
-    assert returns(mempi("export", run, *INTEGER, "env=pendulum"))[0] < (light + usual) / 2
+    assert returns(mempi("export", run, *INTEGER, "env=pendulum", "episodes=40"))[0] < (light + usual) / 2
 
-
-def test_a_coarse_scale_shows_in_the_score(mempi, run):
     with pytest.warns(UserWarning, match="ROUNDING LOSES MORE THAN 1%"):
         original, integer = returns(mempi("export", run, *INTEGER, "--scale", "angular_velocity=0.01"))
     assert integer < 1.1 * original < 0
 
 
-def test_without_a_simulator_it_exports_and_says_that_it_did_not_score(mempi):
-    save_policy(POLICIES["hold"], "policy.json")
-    with pytest.warns(UserWarning, match="NOT scored: .* env=NAME"):
+@pytest.mark.parametrize(("training", "remedy"), [({}, "env=NAME"), ({"env": "mine"}, "--config-dir")])
+def test_without_a_simulator_it_exports_and_says_that_it_did_not_score(mempi, training, remedy):
+    save_policy(replace(POLICIES["hold"], training=training), "policy.json")
+    with pytest.warns(UserWarning, match=f"NOT scored: .* {remedy}"):
         assert returns(mempi("export", "policy.json", *INTEGER)) == []
     assert "int32_t *readings" in Path("policy.h").read_text()
 

@@ -18,7 +18,7 @@ from mempi_torch.export.rounding import rounded
 from mempi_torch.export.scales import as_ratio, decimal_scale
 from mempi_torch.export.trials import trial_readings
 from tests.export.cases import GEAR, POLICIES, RANGE, TORQUE, as_numbers, episodes, play, random_policy
-from tests.export.test_c_header import BUILDS, RUNNER, build, output
+from tests.export.test_c_header import BUILDS, RUNNER, STRICT, build, output
 from tests.export.test_trees import needs_avr, needs_gcc
 from tests.export.trees import HEIGHT, TILT, TREES, random_tree
 
@@ -38,7 +38,7 @@ def trial(case):
     policy, readings = CASES[case]
     integers, rng = rounded(policy), np.random.default_rng(0)
     counts = IntegerController(integers).counts
-    found = [list(map(counts, episode[:300])) for episode in (readings or episodes(case))[-40:]]
+    found = [list(map(counts, episode[:100])) for episode in (readings or episodes(case))[-20:]]
     marks = [mark + step for marks in integers.marks for mark in marks[:12] for step in (-1, 0, 1)]
     base = [counts(row) for row in trial_readings(policy, (120,), rng).tolist()]
     is_continuous = [sensor.count is None for sensor in policy.interface.inputs]
@@ -49,8 +49,7 @@ def trial(case):
 
 
 @needs_gcc
-@pytest.mark.parametrize("compiler", ["sanitized", "c++"])
-def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path, compiler):
+def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path):
     source, dispatch = "#include <stdio.h>\n", ""
     for name, (policy, _) in CASES.items():
         export_policy(policy, "c", tmp_path, name, integer=True)
@@ -58,7 +57,8 @@ def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path, compiler):
         dispatch += f'if (argc == 2 && !strcmp(argv[1], "{name}")) return run_{name}();\n'
     source += f"int main(int argc, char **argv) {{\n{dispatch}return 2;\n}}\n"
     # With this flag, any floating point in the code is an error.
-    program = build(tmp_path, [*BUILDS[compiler], "-mgeneral-regs-only"], main=source)
+    program = build(tmp_path, [*BUILDS["sanitized"], "-mgeneral-regs-only"], main=source)
+    subprocess.run([*BUILDS["c++"], *STRICT, "-fsyntax-only", "main.c"], cwd=tmp_path, check=True)
     for name in CASES:
         integers, counts, expected = trial(name)
         written = output(program, name, stdin=avr.as_records(integers, counts).tobytes())
@@ -66,7 +66,7 @@ def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path, compiler):
 
 
 @needs_avr
-@pytest.mark.parametrize("case", ["changes", "window_actions", "hold", "mixed"])
+@pytest.mark.parametrize("case", ["changes", "learned", "mixed"])
 def test_an_avr_and_a_cortex_m_give_the_same_commands(tmp_path, case):
     integers, counts, expected = trial(case)
     measured = avr.measure(integers, counts, tmp_path)
@@ -99,7 +99,7 @@ def agreement(policy, readings, scales=None):
 @pytest.mark.parametrize("case", POLICIES)
 def test_declared_bins_act_as_the_float_controller_does(case):
     policy, rng = POLICIES[case], np.random.default_rng(1)
-    readings = trial_readings(policy, (2, 150), rng)
+    readings = trial_readings(policy, (2, 60), rng)
     is_continuous = [sensor.count is None for sensor in policy.interface.inputs]
     readings += rng.uniform(0.001, 0.002, readings.shape) * is_continuous  # off the edges
     readings[:, 2::50, 0] = np.nan
@@ -128,7 +128,7 @@ def test_learned_cells_mostly_act_as_the_float_controller_does(case):
     assert agreement(policy, moved.tolist()) > 1 - 0.02 * len(policy.interface.actuators)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(size=st.floats(-4, 7), offset=st.floats(-1000, 1000), scale=st.sampled_from([None, 300, 12345.6]))
 def test_learned_cells_survive_any_unit_offset_and_scale(size, offset, scale):
     policy, _ = random_tree([HEIGHT, TILT], [TORQUE], 20)

@@ -71,7 +71,7 @@ def test_swings_the_plant_up_on_time_while_mempi_record_stores_it(tmp_path, tool
     readings, commands = np.array(board.plant.readings), board.plant.commands
     assert abs(readings[0, 0]) > 1 and abs(readings[120:, 0]).max() < 0.2
     assert commands == by_the_table(readings[: len(commands)])
-    times = np.array(board.sensed[1:]) / sketch.HERTZ
+    times = np.array(board.sensed) / sketch.HERTZ
     assert np.ptp(times - PERIOD * np.arange(len(times))) < 100e-6
 
     log = read_robot_log(out, ["angle", "angular_velocity", "torque"])

@@ -133,11 +133,11 @@ def test_goes_on_after_the_cable_is_back_and_keeps_all_when_it_is_not(record, ca
         until_stored(8)
         cable.unplug()
 
-    result = record(board, "--wait", 1.5)
+    result = record(board, "--wait", 1.2)
     assert result.returncode == 1
     assert (
         result.stderr
-        == "error: port: unplugged, and not back within 1.5 s; log.csv holds the 8 rows received\n"
+        == "error: port: unplugged, and not back within 1.2 s; log.csv holds the 8 rows received\n"
     )
     assert column("lost")[4:7] == ["0", "35", "0"]
 
