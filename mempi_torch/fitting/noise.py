@@ -1,0 +1,51 @@
+"""The likeliest deviations of the drift and of the sensors' noise."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from mempi_torch.fitting.differences import shortest
+from mempi_torch.fitting.kalman import Noise, Track, apply, first_doubt, softened, updated
+from mempi_torch.fitting.model import Model
+
+_LEAST, _MOST = 1e-5, 3.0  # as shares of a quantity's spread
+
+
+def cautious_noise(model: Model) -> Noise:
+    """So much drift that the filter follows the readings, however wrong the parameters are."""
+    moves = shortest(model.moves.next_state - model.moves.state, model.state_periods)
+    drift = (0.3 * moves.std(0)).clamp(1e-3 * model.scales, model.scales)
+    return Noise(drift, model.recording.roughness.maximum(1e-3 * model.spread))
+
+
+def surprise(model: Model, track: Track, noise: Noise) -> Tensor:
+    """Minus the log likelihood, with the simulator taken as linear around `track`."""
+    doubt, shift = first_doubt(model, len(track.state)), torch.zeros_like(track.state[:, 0])
+    corrections, whitened, scales = apply(track.gains, track.errors), [], []
+    for step, seen in enumerate(track.seen.unbind(1)):
+        f, g = track.state_slopes[:, step], track.reading_slopes[:, step]
+        doubt, gain, whitening = updated(doubt, f, g, seen, noise)
+        error = (track.errors[:, step] - apply(g, shift)) * seen
+        shift = apply(f, shift) + apply(gain, error) - corrections[:, step]
+        whitened.append(apply(whitening, error))
+        scales.append(whitening.diagonal(dim1=1, dim2=2))
+    terms = softened(torch.stack(whitened, 1)).square() / 2 - torch.stack(scales, 1).log()
+    return (terms * track.seen)[:, model.settling :].sum()
+
+
+def likeliest_noise(model: Model, track: Track, start: Noise) -> Noise:
+    units, readings = torch.cat([model.scales, model.spread]), int(track.seen.sum())
+
+    def noise_at(logarithms: Tensor) -> Noise:
+        return Noise(*(logarithms.exp() * units).tensor_split([len(model.scales)]))
+
+    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+        logarithms = torch.tensor(point, requires_grad=True)
+        value = surprise(model, track, noise_at(logarithms)) / readings
+        return value.item(), torch.autograd.grad(value, logarithms)[0].nan_to_num(0, 0, 0).numpy()
+
+    first = (torch.cat(start) / units).nan_to_num(_LEAST).clamp(_LEAST, _MOST).log().numpy()
+    bounds = [(np.log(_LEAST), np.log(_MOST))] * len(first)
+    options = {"maxfun": 30, "gtol": 0.5 / readings, "ftol": 0.01 / readings}
+    return noise_at(torch.from_numpy(minimize(cost, first, jac=True, bounds=bounds, options=options).x))

@@ -1,0 +1,74 @@
+"""The search: in turn the segments' starts, the noise, the delay and the parameters."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from mempi_torch.fitting.kalman import Noise, tracked
+from mempi_torch.fitting.model import FRACTION, TIMING, WHOLE, Model
+from mempi_torch.fitting.noise import cautious_noise, likeliest_noise
+from mempi_torch.fitting.objective import Objective
+from mempi_torch.fitting.recording import Segments, evenly
+from mempi_torch.fitting.starts import find_starts
+
+_SCATTERED = 64  # candidates
+_SCREENED, _FOR_NOISE = 12, 64  # segments
+_SETTLED = 2.0  # a round that lowers the sum of squares by less is the last
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """candidate: [P + 3], the least of `objective`.
+
+    rivals: by how much the sum of squares rises with each delay, in steps, that the last round tried.
+    """
+
+    candidate: Tensor
+    noise: Noise
+    objective: Objective
+    rivals: dict[float, float]
+
+
+def first_estimate(model: Model, segments: Segments, longest: int, seed: int) -> Estimate:
+    """The best of many candidates from all over the ranges, with each delay up to `longest`, polished."""
+    given, noise, count = model.as_given, cautious_noise(model), len(model.as_given[:TIMING])
+    candidates = given.repeat(_SCATTERED if count else 1, longest + 1, 1)
+    if count:
+        candidates[1:, :, :TIMING] = SobolEngine(count, True, seed).draw(_SCATTERED - 1)[:, None]
+    candidates[:, :, WHOLE] = torch.arange(longest + 1)
+    few, candidates = segments[evenly(len(segments), _SCREENED)], candidates.flatten(0, 1)
+    best = candidates[_cautious_objective(model, few, given).costs(candidates).argmin()]
+    if model.blends and best[WHOLE] == longest:
+        best[FRACTION], best[WHOLE] = 1, longest - 1
+    objective = _cautious_objective(model, segments, best)
+    return Estimate(objective.polished(best), noise, objective, {})
+
+
+def refined(model: Model, segments: Segments, estimate: Estimate, delays: range, rounds: int) -> Estimate:
+    """delays: the whole steps to try."""
+    cautious, few = cautious_noise(model), evenly(len(segments), _FOR_NOISE)
+    for _ in range(rounds):
+        candidate, noise = estimate.candidate, estimate.noise
+        starts = find_starts(model, candidate, segments, noise.sensors.maximum(cautious.sensors))
+        # A deviation near 0 has no slope to climb back by, so each search for the noise starts higher.
+        raised = Noise(*(now.maximum(0.03 * most) for now, most in zip(noise, cautious, strict=True)))
+        noise = likeliest_noise(model, tracked(model, candidate, segments[few], starts[few], raised), raised)
+        objective = Objective(model, segments, candidate, tracked(model, candidate, segments, starts, noise))
+        tried = torch.cat([candidate[None], objective.for_each_delay(candidate, delays)])
+        costs = objective.costs(tried)
+        candidate = objective.polished(tried[costs.argmin()])
+        rises = (costs - objective.costs(candidate[None])).tolist()
+        estimate = Estimate(
+            candidate, noise, objective, dict(zip(map(model.delay, tried), rises, strict=True))
+        )
+        if rises[0] < _SETTLED:
+            break
+    return estimate
+
+
+def _cautious_objective(model: Model, segments: Segments, candidate: Tensor) -> Objective:
+    noise = cautious_noise(model)
+    starts = find_starts(model, candidate, segments, noise.sensors)
+    return Objective(model, segments, candidate, tracked(model, candidate, segments, starts, noise))
