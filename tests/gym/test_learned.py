@@ -112,3 +112,10 @@ def test_an_image_is_refused_before_any_reset(lift):
     id = lift(observation_space=spaces.Box(0, 255, (8, 8), "uint8"), start=lambda _: pytest.fail("reset"))
     with pytest.raises(MempiError, match="cannot read an image"):
         GymSimulator(id)
+
+
+def test_copies_do_not_repeat_mujocos_warnings(capfd):
+    simulator = GymSimulator("HalfCheetah-v5", horizon=5, kwargs={"max_episode_steps": 5})
+    capfd.readouterr()
+    assert len(simulator.reset(6, torch.Generator()).state) == 6
+    assert capfd.readouterr() == ("", "")
