@@ -63,7 +63,7 @@ class Objective:
             candidate[:WHOLE].clamp(0, 1).numpy(),
             lambda point: self._matrix(self.linearised(at(point))[1][0]),
             bounds=(0, 1),
-            method="dogbox",
+            x_scale="jac",
             ftol=0.1 / max(1, int(self.track.seen.sum())),
             max_nfev=10,
         )
