@@ -197,6 +197,13 @@ class Plant:
         return torch.nan
 
     def _can_set(self, name: str, value: float) -> bool:
+        """Whether setting it does what the constructor does, which must also take both ends of its range."""
+        index = self.ranges.names.index(name)
+        for end in (float(self.ranges.low[index]), float(self.ranges.high[index])):
+            try:
+                self._build({name: end})
+            except MempiError as error:
+                raise MempiError(f"fit.{name}: its range reaches {end:g}, but {error}") from error
         built = self._probed(self._build({name: value}))
         try:
             values = torch.full((len(built),), value, dtype=torch.float64)

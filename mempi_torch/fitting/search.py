@@ -1,6 +1,7 @@
 """The search: in turn the segments' starts, the noise, the delay and the parameters."""
 
 from dataclasses import dataclass
+from math import inf
 
 import torch
 from torch import Tensor
@@ -15,12 +16,12 @@ from mempi_torch.fitting.starts import find_starts
 
 _SCATTERED = 64  # candidates
 _SCREENED, _FOR_NOISE = 12, 64  # segments
-_SETTLED = 2.0  # a round that lowers the sum of squares by less is the last
+_LARGE, _SETTLED = 50.0, 2.0  # what a round gains; below the second, it is the last
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """candidate: [P + 3], the least of `objective`.
+    """candidate: [P + 3], the least of `objective`. gained: by how much the last round lowered that.
 
     rivals: by how much the sum of squares rises with each delay, in steps, that the last round tried.
     """
@@ -28,6 +29,7 @@ class Estimate:
     candidate: Tensor
     noise: Noise
     objective: Objective
+    gained: float
     rivals: dict[float, float]
 
 
@@ -43,7 +45,7 @@ def first_estimate(model: Model, segments: Segments, longest: int, seed: int) ->
     if model.blends and best[WHOLE] == longest:
         best[FRACTION], best[WHOLE] = 1, longest - 1
     objective = _cautious_objective(model, segments, best)
-    return Estimate(objective.polished(best), noise, objective, {})
+    return Estimate(objective.polished(best), noise, objective, inf, {})
 
 
 def refined(model: Model, segments: Segments, estimate: Estimate, delays: range, rounds: int) -> Estimate:
@@ -52,18 +54,18 @@ def refined(model: Model, segments: Segments, estimate: Estimate, delays: range,
     for _ in range(rounds):
         candidate, noise = estimate.candidate, estimate.noise
         starts = find_starts(model, candidate, segments, noise.sensors.maximum(cautious.sensors))
-        # A deviation near 0 has no slope to climb back by, so each search for the noise starts higher.
-        raised = Noise(*(now.maximum(0.03 * most) for now, most in zip(noise, cautious, strict=True)))
+        # A deviation near 0 has no slope to climb back by, so after a large change its search starts higher.
+        share = 0.03 * (estimate.gained > _LARGE)
+        raised = Noise(*(now.maximum(share * most) for now, most in zip(noise, cautious, strict=True)))
         noise = likeliest_noise(model, tracked(model, candidate, segments[few], starts[few], raised), raised)
         objective = Objective(model, segments, candidate, tracked(model, candidate, segments, starts, noise))
         tried = torch.cat([candidate[None], objective.for_each_delay(candidate, delays)])
         costs = objective.costs(tried)
         candidate = objective.polished(tried[costs.argmin()])
         rises = (costs - objective.costs(candidate[None])).tolist()
-        estimate = Estimate(
-            candidate, noise, objective, dict(zip(map(model.delay, tried), rises, strict=True))
-        )
-        if rises[0] < _SETTLED:
+        rivals = dict(zip(map(model.delay, tried), rises, strict=True))
+        estimate = Estimate(candidate, noise, objective, rises[0], rivals)
+        if estimate.gained < _SETTLED:
             break
     return estimate
 
