@@ -17,6 +17,7 @@ seed: 0
 device: auto # auto, cpu, cuda or mps
 stationary: false # true trains one row for all stages
 cells: null # the most cells of a learned table; null is 256
+switch_cost: 0.0 # the reward that training gives up for each step that changes a command
 after_horizon: repeat # what follows the last row: repeat, hold or safe
 scoring_episodes: 500 # greedy episodes that score each iterate
 evaluation_episodes: 1000 # fresh episodes behind the reported return

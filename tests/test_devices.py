@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from mempi_torch import Memory, Randomized, capacity, evaluate, load_model, random_model, read_log, train
 from mempi_torch.cli.configuration import composed
 from mempi_torch.declarations.binning import Grid
+from mempi_torch.learners import learned_cells
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models import dynamics
 from mempi_torch.simulation.behaviour import Behaviour
@@ -19,6 +20,7 @@ from mempi_torch.training import last_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole
 from simulators.pendulum import Pendulum
+from simulators.quadrotor import Quadrotor
 from simulators.tiger import tiger
 
 CPU = torch.device("cpu")
@@ -100,6 +102,8 @@ def pretend(request, monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
+    for name, value in (("_UPDATES", 2), ("SAMPLES", 750), ("_POINTS", 512)):
+        monkeypatch.setattr(learned_cells, name, value)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)
     with Pretend(torch.device(request.param)) as mode:
@@ -130,6 +134,10 @@ CASES = {
             Pendulum(), {"g": [8, 12]}, {"angle": 0.1}, {"angle": 0.1}, {"angle": 0.1}, [0, 2]
         ),
         {"horizon": 6},
+    ),
+    "learned cells": (
+        Quadrotor,
+        {"horizon": 50, "iterations": 12, "options": {"max_iterations": 2}, "cells": 4},
     ),
     "sampled model": (lambda: random_model(4, 3, 3, 3), QUICK),
     "unpooled": (lambda: random_model(4, 3, 3, 3), {"options": {"pool": False, "effort": 0}}),

@@ -10,12 +10,24 @@ from torch import Tensor
 
 from mempi_torch.cells.growth import Growth
 from mempi_torch.cells.scaling import Scaling
-from mempi_torch.policy.tree import Tree
+from mempi_torch.declarations.interface import Interface
+from mempi_torch.errors import require
+from mempi_torch.policy.tree import MAX_CELLS, Tree
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.tune import T
 
+DEFAULT_CELLS = 256
 _LEAST_GAIN = T("least", 3e-4)  # a split must win back this share of what the table still loses
 _SPARE_DEPTH = 1  # beyond that of a balanced tree; the depth sets the time of a step on the robot
+
+
+def cell_budget(cells: int | None, interface: Interface) -> int:
+    budget, least = cells or DEFAULT_CELLS, len(interface.actuators)
+    require(
+        least <= budget <= MAX_CELLS,
+        f"cells must be from {least}, one for each actuator, to {MAX_CELLS:,}, not {budget}",
+    )
+    return budget
 
 
 class Draft(NamedTuple):

@@ -94,7 +94,10 @@ class Guide:
             self._traits.features,
         )
         before = self.actor.log_chances(standard[:features], actions)
-        entropy = between(T("e0", 0.02), T("e1", 0.002), polish) / self.actor.actuators
+        entropy = (
+            between(T("ge0", 0.006) if self._traits.costly else T("e0", 0.02), T("e1", 0.002), polish)
+            / self.actor.actuators
+        )
         epochs, size = (T("gep", 8), T("gmb", 512)) if self._traits.costly else (T("ep", 2), MINIBATCH)
         rate *= T("glr", 0.3) if self._traits.costly else 1
         rows = standard.T.contiguous()

@@ -12,6 +12,7 @@ SEARCH_TIME, POLISH_TIME, SHAPE_TIME = 0.5, 0.75, 0.93  # the shares of `minutes
 _LEAST_SEARCH = T("least_search", 8)  # iterations; a swing-up's return lies flat for about half as many
 _POLISH_SHARE = T("polish", 0.6)  # of the search's iterations
 _RISE = 0.02  # of all that has been gained; less is no progress
+_COLLAPSE = 0.2  # of all that has been gained; a search that ends so far down goes back to its best
 _MOST_SHAPES, _STALE_SHAPES = T("shapes", 14), T("stale", 3)
 _MOST_IMPROVEMENTS, _STALE_IMPROVEMENTS = 12, 2
 
@@ -20,6 +21,7 @@ _MOST_IMPROVEMENTS, _STALE_IMPROVEMENTS = 12, 2
 class Progress:
     """
     done: the iterations of this phase so far. stalled: those since the last that made progress.
+    spent: the guide's iterations in all.
     first, record: the guide's first return, and its return when it last made progress.
     polish_length, polish_began: the iterations that polishing gets, and the share of `minutes` gone before it.
     """
@@ -27,6 +29,7 @@ class Progress:
     phase: str = SEARCH
     done: int = 0
     stalled: int = 0
+    spent: int = 0
     first: float = inf
     record: float = -inf
     polish_length: int = 0
@@ -39,11 +42,17 @@ class Progress:
         by_clock = (clock - self.polish_began) / max(POLISH_TIME - self.polish_began, 0.05)
         return min(1.0, max((self.done + part) / self.polish_length, by_clock))
 
-    def searched(self, mean: float, error: float, patience: int, most: int, clock: float) -> Progress:
-        """most: the guide's iterations, polishing included."""
+    def guided(self, mean: float, error: float, patience: int, most: int, clock: float) -> Progress:
+        """After an iteration of the guide that scored `mean`. most: its iterations, polishing included."""
         first = min(self.first, mean)
         rose = mean - error > self.record + _RISE * (mean - first)
-        now = self._counted(rose, first=first, record=mean if rose else self.record)
+        now = replace(
+            self._counted(rose), first=first, record=mean if rose else self.record, spent=self.spent + 1
+        )
+        if self.phase == POLISH:
+            if rose and now.spent + self.polish_length - self.done <= most and clock < POLISH_TIME:
+                return replace(now, done=self.done)  # a calmer policy has found more to learn
+            return now._entering(SHAPE) if self.polish(1, clock) == 1 else now
         # The longer that progress took to come, the longer it is waited for. None at all is no reason to stop.
         settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and now.stalled < now.done - 1
         length = ceil(_POLISH_SHARE * now.done)
@@ -51,8 +60,8 @@ class Progress:
             return replace(now._entering(POLISH), polish_length=length, polish_began=clock)
         return now
 
-    def polished(self, clock: float) -> Progress:
-        return self._entering(SHAPE) if self.polish(1, clock) == 1 else self._counted(True)
+    def has_collapsed(self, mean: float, error: float) -> bool:
+        return mean + 3 * error < self.record - _COLLAPSE * (self.record - self.first)
 
     def shaped(self, rose: bool, clock: float) -> Progress:
         now = self._counted(rose)
@@ -64,8 +73,8 @@ class Progress:
         over = now.stalled >= _STALE_IMPROVEMENTS or now.done >= _MOST_IMPROVEMENTS or self.phase == DONE
         return replace(now, phase=DONE) if over else now
 
-    def _counted(self, rose: bool, **changes: float) -> Progress:
-        return replace(self, done=self.done + 1, stalled=0 if rose else self.stalled + 1, **changes)  # type: ignore[arg-type]
+    def _counted(self, rose: bool) -> Progress:
+        return replace(self, done=self.done + 1, stalled=0 if rose else self.stalled + 1)
 
     def _entering(self, phase: str) -> Progress:
         return replace(self, phase=phase, done=0, stalled=0)

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
 from mempi_torch.simulation.contract import Step, has_steady_rewards
-from mempi_torch.simulation.guard import blaming, require_shapes
+from mempi_torch.simulation.guard import blaming, require_shapes, require_starts_alike
 from mempi_torch.simulation.rollouts import Rollouts
 
 _EPISODES, _STEPS = 8, 6
@@ -36,23 +35,20 @@ def traits_of(rollouts: Rollouts) -> Traits:
     """Found by a few steps, which also refuse tensors of the wrong shape."""
     simulator, interface, name = rollouts.simulator, rollouts.interface, type(rollouts.simulator).__name__
     episodes, generator = min(_EPISODES, rollouts.batch), generator_for(rollouts.device, "traits")
-    starts = []
-    for way in ("exploring_starts", "reset"):
-        with blaming(f"{name}.{way}"):
-            starts.append(getattr(simulator, way)(episodes, generator))
-    for way, start in (("reset", starts[1]), ("exploring_starts", starts[0])):
-        require_shapes(simulator, start, episodes, len(interface.inputs), stepped=False, method=way)
-    state = starts[1].state
-    require(
-        (starts[0].state.shape, starts[0].state.dtype) == (state.shape, state.dtype),
-        f"{name}.exploring_starts must give a state of the same shape and dtype as reset does",
-    )
+    with blaming(f"{name}.reset"):
+        start = simulator.reset(episodes, generator)
+    require_shapes(simulator, start, episodes, len(interface.inputs), stepped=False)
+    state = start.state
     with blaming(f"{name}.terminal_value"):
         steady = simulator.terminal_value(state) is None and rollouts.horizon > _SHORT
     restarts = hasattr(simulator, "restart") and simulator.keeps_state
-    costly = simulator.keeps_state or not torch.equal(*(_trace(rollouts, starts[1]) for _ in range(2)))
+    costly = simulator.keeps_state or not torch.equal(*(_trace(rollouts, start) for _ in range(2)))
     roams = steady and not costly and simulator.runs_past_horizon
     roams = roams and simulator.time_invariant and has_steady_rewards(simulator)
+    if roams:
+        with blaming(f"{name}.exploring_starts"):
+            wider = simulator.exploring_starts(episodes, generator)
+        require_starts_alike(simulator, wider, state, len(interface.inputs))
     in_step = not roams and not (restarts and steady)
     names = [f"sensor {interface.sensors[feature.sensor].name!r}" for feature in rollouts.features.listed]
     rest = [f"column {k} of the state" for k in range(state.shape[1])] + ["the stage"] * in_step

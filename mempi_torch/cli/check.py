@@ -3,9 +3,10 @@
 import sys
 from argparse import Namespace
 
+from mempi_torch.cells.draft import cell_budget
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
-from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.files.log_findings import log_findings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.check import Finding, check_simulator
@@ -19,15 +20,11 @@ def run(arguments: Namespace) -> None:
     device = device_for(config.device, source, config.episodes, config.batch)
     source = randomized(source, config.randomize, config, device)
     problem = Problem(source, config.horizon, config.discount, config.controller_memory, device)
-    interface, rows = problem.interface, 1 if config.stationary else problem.horizon
-    interface.require_table_fits(rows)
-    findings = [
-        Finding("ok", "table", f"{rows:,} x {interface.columns:,}, with {interface.actions:,} actions")
-    ]
+    findings = [_table_finding(problem, config)]
     if problem.model is not None:
         findings.append(_model_finding(problem.model))
     elif problem.log is not None:
-        findings.append(_log_finding(problem.log))
+        findings += [Finding(*finding) for finding in log_findings(problem.log)]
     else:
         findings += check_simulator(problem.simulator, problem.horizon, device, config.seed)
     for finding in findings:
@@ -38,18 +35,15 @@ def run(arguments: Namespace) -> None:
         sys.exit(1)
 
 
+def _table_finding(problem: Problem, config: Config) -> Finding:
+    interface, rows = problem.interface, 1 if config.stationary else problem.horizon
+    if interface.is_learned:
+        return Finding("ok", "table", f"at most {cell_budget(config.cells, interface):,} learned cells")
+    interface.require_table_fits(rows)
+    return Finding("ok", "table", f"{rows:,} x {interface.columns:,}, with {interface.actions:,} actions")
+
+
 def _model_finding(model: Model) -> Finding:
     return Finding(
         "ok", "model", f"an exact model of {model.state_count:,} states; loading it checked its probabilities"
-    )
-
-
-def _log_finding(log: EpisodeLog) -> Finding:
-    actions = len(log.actuator.values)
-    tried, pairs = len((log.states * actions + log.actions).unique()), len(log.states.unique()) * actions
-    return Finding(
-        "ok" if tried == pairs else "warning",
-        "log",
-        f"{len(log.states):,} rows in {len(log.lengths):,} episodes cover {tried:,} of {pairs:,} "
-        "state-action pairs",
     )

@@ -1,6 +1,7 @@
 """What the terminal shows: errors and warnings in one line each, and a run's closing summary."""
 
 import os
+import re
 import shlex
 import sys
 import traceback
@@ -22,7 +23,8 @@ def printable(text: str) -> str:
 
 
 def plain_warnings() -> None:
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"
+    colours = re.compile(r"\x1b\[[0-9;]*m(WARN: )?")  # as Gymnasium puts around its own
+    warnings.formatwarning = lambda text, *_, **__: f"warning: {printable(colours.sub('', str(text)))}\n"
 
 
 @contextmanager

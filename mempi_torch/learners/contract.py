@@ -32,6 +32,7 @@ class Settings:
     scoring_episodes: greedy episodes on which each iterate is scored, to keep the best.
     cells: the most cells of a learned table. None leaves it to the learner.
     minutes: the wall-clock budget of the whole training, earlier parts of a resumed run included.
+    switch_cost: the reward that training gives up at each step that changes a command.
     """
 
     epsilon: float = 0.5
@@ -42,12 +43,14 @@ class Settings:
     stationary: bool = False
     cells: int | None = None
     minutes: float | None = None
+    switch_cost: float = 0.0
 
     def __post_init__(self) -> None:
         require(0 <= self.epsilon <= 1, f"epsilon must be from 0 to 1, not {self.epsilon}")
         require(
             self.minutes is None or 0 < self.minutes < inf, f"minutes must be above 0, not {self.minutes}"
         )
+        require(0 <= self.switch_cost < 1e30, f"switch_cost must be 0 or more, not {self.switch_cost}")
         for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2), ("cells", 1)):
             value = getattr(self, name)
             require(value is None or value >= least, f"{name} must be at least {least}, not {value}")

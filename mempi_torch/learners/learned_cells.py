@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.cells.action_values import ActionValues
-from mempi_torch.cells.draft import Draft
+from mempi_torch.cells.draft import Draft, cell_budget
 from mempi_torch.cells.growth import cell_values
 from mempi_torch.cells.guide import SAMPLES, Guide
 from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
-from mempi_torch.cells.samples import Samples, soft_samples
+from mempi_torch.cells.samples import LADDER, Samples, soft_samples
 from mempi_torch.cells.scaling import Scaling
 from mempi_torch.cells.streams import Segment, Streams
 from mempi_torch.cells.traits import traits_of
@@ -22,17 +22,16 @@ from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions
 from mempi_torch.learners.problem import Problem
-from mempi_torch.policy.tree import MAX_CELLS, Tree
+from mempi_torch.policy.tree import Tree
 from mempi_torch.ranks import Ranks
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.score import Score, score_behaviour
 from mempi_torch.tune import T
 
-DEFAULT_CELLS = 256
 _UPDATES = 10  # of the guide in one iteration, at least
 _FIRST_CELLS = 16  # the budget doubles from here, so that early splits are placed on the table's own states
 _POINTS = T("points", 32768)  # that the splits are fitted to; several actuators get fewer, down to half
-_THRIFT = 8  # a costly simulator runs so many times fewer episodes
+_THRIFT = 4  # a costly simulator has so many times fewer slots, and its square fewer scoring episodes
 
 
 class LearnedCells(Learner):
@@ -51,11 +50,7 @@ class LearnedCells(Learner):
     ) -> None:
         super().__init__(problem, replace(settings, stationary=True), options, ranks)
         actuators, device = problem.interface.actuators, problem.device
-        self.budget = settings.cells or DEFAULT_CELLS
-        require(
-            len(actuators) <= self.budget <= MAX_CELLS,
-            f"cells must be from {len(actuators)}, one for each actuator, to {MAX_CELLS:,}, not {self.budget}",
-        )
+        self.budget = cell_budget(settings.cells, problem.interface)
         for option in fields(self.options):
             require(
                 option.name in ("patience", "max_iterations")
@@ -66,7 +61,7 @@ class LearnedCells(Learner):
         thrift = _THRIFT if traits.costly else 1
         slots = max(settings.episodes // (8 * thrift), min(settings.episodes, 64 // thrift))
         self._slots = min(ceil(slots / self.ranks.size), problem.batch)
-        self._scoring = max(2, ceil(settings.scoring_episodes / thrift))
+        self._scoring = max(2, ceil(settings.scoring_episodes / thrift**2))
         self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)
         self.guide = Guide(problem.rollouts, traits, self._shared("guide"))
         self.values = ActionValues(len(traits.input_names), actuators, self._shared("values"))
@@ -95,7 +90,10 @@ class LearnedCells(Learner):
 
     def _guide(self) -> Metrics:
         guide, generator, shared = self.guide, self.generator("guide", self.iteration), self._shared("learn")
-        streams, whole = self._streams(generator), guide.whole_slots(self._slots)
+        streams, whole = (
+            Streams(self.problem.rollouts, self.traits, self._slots, generator),
+            guide.whole_slots(self._slots),
+        )
         length = ceil(SAMPLES / (self._slots * self.ranks.size))
         updates, points, ends = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
         began = guide.state()
@@ -115,19 +113,15 @@ class LearnedCells(Learner):
         if not bool(counts.all()):  # out of time
             return {}
         score = Score.of_returns(totals / counts)
-        if self.progress.phase == POLISH:
-            self.progress = self.progress.polished(self._clock())
-        else:
-            error = score.standard_error if score.episodes > 1 else 0.0
-            limits = self.options.patience, self.options.max_iterations
-            self.progress = self.progress.searched(score.mean, error, *limits, self._clock())
-            if not self.progress.stalled and self.progress.phase == SEARCH:
-                self.fallback = began
-            collapsed = score.mean + 3 * error < self.progress.record - 0.2 * (
-                self.progress.record - self.progress.first
-            )
-            if self.progress.phase == POLISH and collapsed and self.fallback is not None:
-                guide.restore(self.fallback)
+        error, before = score.standard_error if score.episodes > 1 else 0.0, self.progress
+        limits = self.options.patience, self.options.max_iterations
+        self.progress = before.guided(score.mean, error, *limits, self._clock())
+        if self.progress.record > before.record:
+            self.fallback = began
+        elif (before.phase, self.progress.phase) == (SEARCH, POLISH) and before.has_collapsed(
+            score.mean, error
+        ):
+            guide.restore(self.fallback or began)
         return {"return/guide": score.mean}
 
     def _shape(self) -> Metrics:
@@ -175,8 +169,10 @@ class LearnedCells(Learner):
 
     def _sample(self, draft: Draft, metrics: Metrics) -> Samples:
         generator, problem = self.generator("sample", self.iteration), self.problem
-        streams = self._streams(generator)
-        length = max(problem.horizon, ceil(_POINTS / (self._slots * self.ranks.size)))
+        share = _POINTS / self.ranks.size
+        enough = max(len(LADDER), ceil(share / problem.horizon)) if self.traits.costly else self._slots
+        streams = Streams(problem.rollouts, self.traits, min(self._slots, enough), generator)
+        length = max(problem.horizon, ceil(share / streams.slots))
         follow = draft.rule(self._scaling).choose
         samples = soft_samples(
             streams, follow, self._counts, self.settings.epsilon, problem.discount, length, generator
@@ -206,9 +202,6 @@ class LearnedCells(Learner):
         if rose or (lead >= 0 and not clearly):
             self.best, self.best_score = draft, asdict(score)
         return rose
-
-    def _streams(self, generator: torch.Generator) -> Streams:
-        return Streams(self.problem.rollouts, self.traits, self._slots, generator)
 
     def _points_of(self, segment: Segment, count: int) -> Tensor:
         return self._thinned(

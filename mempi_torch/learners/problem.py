@@ -15,9 +15,11 @@ from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import require_declarations
 from mempi_torch.simulation.model_simulator import ModelSimulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
+from mempi_torch.simulation.switch_costs import SwitchCosts
 
 Source = Simulator | Model | EpisodeLog
 MAX_HORIZON = 1_000_000
+_MOST_COPIES = 128  # of an environment, under learned cells; more would cost memory and gain no speed
 _MANY_EPISODES, _MANY_TRANSITIONS = 8192, 2**20
 
 
@@ -53,6 +55,8 @@ class Problem:
                 Interface(source.sensors, source.actuators, memory),
                 (source.horizon, source.discount),
             )
+            if source.keeps_state and self.interface.is_learned:
+                self.batch = min(self.batch, _MOST_COPIES)
         else:
             raise MempiError(f"env must give a Simulator, a Model or a log, not a {type(source).__name__}")
         self.horizon = own[0] if horizon is None else horizon
@@ -65,6 +69,16 @@ class Problem:
         if isinstance(source, Model):
             self.model = replace(source, horizon=self.horizon, discount=self.discount).to(self.device)
         self._source = source
+
+    def charging(self, switch_cost: float) -> "Problem":
+        """The problem that training solves: this one, with a cost on each change of command."""
+        if not switch_cost:
+            return self
+        require(
+            self.model is None and self.log is None, "switch_cost needs a simulator, not a model or a log"
+        )
+        source = SwitchCosts(self.simulator, switch_cost)
+        return Problem(source, self.horizon, self.discount, self.interface.memory, self.device, self.batch)
 
     @cached_property
     def simulator(self) -> Simulator:

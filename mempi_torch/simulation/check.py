@@ -20,6 +20,7 @@ from mempi_torch.simulation.guard import (
     require_declarations,
     require_finite,
     require_shapes,
+    require_starts_alike,
 )
 
 EPISODES = 37  # unlikely to equal another size, so that swapped axes show
@@ -93,6 +94,9 @@ class _Check:
         yield repeatable
         if repeatable.verdict == "ok":
             yield self._time_invariance(trace)
+        if self._interface.is_learned:
+            yield from self._learned(trace)
+            return
         yield from self._bins("sensor", self._interface.sensors, self._signals(trace), trace.alive[:-1])
         if self._simulator.state_bins:
             yield from self._bins(
@@ -186,6 +190,8 @@ class _Check:
             require_bins(simulator.state_bins, variables, trace.alive, "state variable", 0)
             for variable, values in zip(simulator.state_bins, variables, strict=False):
                 require_finite(values.masked_fill(~trace.alive, 0), f"state variable {variable.name!r}", 0)
+            for k, values in enumerate(trace.states.unbind(2) if self._interface.is_learned else ()):
+                require_finite(values.masked_fill(~trace.alive, 0), f"column {k} of the state", 0)
             require_finite(trace.rewards, "the reward", 0)
             with blaming(f"{self._name}.terminal_value"):
                 final = simulator.terminal_value(trace.states[-1])
@@ -236,6 +242,20 @@ class _Check:
         return Finding(
             "ok", "time", f"the dynamics {'and rewards ' * steady_rewards}do not depend on the stage"
         )
+
+    @torch.inference_mode()
+    def _learned(self, trace: _Trace) -> Iterator[Finding]:
+        with blaming(f"{self._name}.exploring_starts"):
+            start = self._simulator.exploring_starts(
+                EPISODES, generator_for(self._device, self._seed, "check")
+            )
+        require_starts_alike(self._simulator, start, trace.states[0], len(self._interface.inputs))
+        pairs = zip(self._interface.sensors, self._signals(trace), strict=True)
+        still = [repr(sensor.name) for sensor, signal in pairs if len(signal[trace.alive].unique()) == 1]
+        if still:
+            yield Finding("warning", "sensors", f"{', '.join(still)} never changed, so no split may use it")
+        else:
+            yield Finding("ok", "sensors", "every reading varies; its cells are learned, so it needs no bins")
 
     def _bins(
         self, kind: str, sensors: Sequence[Sensor], signals: Sequence[Tensor], acted: Tensor

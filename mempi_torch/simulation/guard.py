@@ -71,6 +71,15 @@ def require_shapes(
     )
 
 
+def require_starts_alike(simulator: Simulator, start: Step, state: Tensor, inputs: int) -> None:
+    """start: from `exploring_starts`. state: from `reset`, for as many episodes."""
+    require_shapes(simulator, start, len(state), inputs, stepped=False, method="exploring_starts")
+    require(
+        (start.state.shape, start.state.dtype) == (state.shape, state.dtype),
+        f"{type(simulator).__name__}.exploring_starts must give a state of the same shape and dtype as reset",
+    )
+
+
 def require_finite(values: Tensor, what: str, first_stage: int) -> None:
     """values: [steps, B]."""
     if not bool(values.sum().isfinite()):

@@ -52,8 +52,10 @@ class Randomized(Simulator):
             name: _span(given, f"randomize.parameters.{name}")
             for name, given in _named(parameters, "parameters", "{mass: [0.7, 1.3]}").items()
         }
+        former = getattr(simulator, "former_names", {})
+        faults = (_sizes(noise, "noise"), _sizes(bias, "bias"), _sizes(dropout, "dropout"))
         self._faults = SensorFaults(
-            simulator.sensors, _sizes(noise, "noise"), _sizes(bias, "bias"), _sizes(dropout, "dropout")
+            simulator.sensors, *({former.get(name, name): s for name, s in sizes.items()} for sizes in faults)
         )
         binned = not any(sensor.is_learned for sensor in simulator.sensors)
         self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay), binned)

@@ -58,6 +58,7 @@ def train(
     batch: int = DEFAULT_BATCH,
     cells: int | None = None,
     minutes: float | None = None,
+    switch_cost: float = 0.0,
 ) -> Result:
     """Train on a simulator, a model or a log. The arguments are the config keys; `options` holds `algo.*`."""
     given = {
@@ -71,6 +72,7 @@ def train(
         "device": str(device),
         "stationary": stationary,
         "cells": cells,
+        "switch_cost": switch_cost,
         "after_horizon": after_horizon,
         "scoring_episodes": scoring_episodes,
         "evaluation_episodes": evaluation_episodes,

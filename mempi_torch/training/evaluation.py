@@ -68,8 +68,9 @@ def evaluate(
             exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
         )
     simulator = problem.simulator
-    _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs)
-    _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators)
+    former = getattr(getattr(simulator, "nominal", simulator), "former_names", {})
+    _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs, former)
+    _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators, former)
     rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
     with threads_for(problem.is_large(episodes)):
         score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
@@ -96,9 +97,9 @@ def _exact_unseen_share(policy: Policy, model: Model) -> float | None:
 
 
 def _require_same_wiring(
-    verb: str, ours: Sequence[Sensor | Actuator], theirs: Sequence[Sensor | Actuator]
+    verb: str, ours: Sequence[Sensor | Actuator], theirs: Sequence[Sensor | Actuator], former: dict[str, str]
 ) -> None:
-    own, other = [port.name for port in ours], [port.name for port in theirs]
+    own, other = [former.get(port.name, port.name) for port in ours], [port.name for port in theirs]
     require(own == other, f"the policy {verb} {own}, but this env has {other}")
     for mine, its in zip(ours, theirs, strict=True):
         for detail in ("labels", "unit"):

@@ -27,6 +27,7 @@ class Keys:
     device: str
     stationary: bool
     cells: int | None
+    switch_cost: float
     after_horizon: str
     scoring_episodes: int
     evaluation_episodes: int

@@ -11,7 +11,7 @@ from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.storage import require_known_version
 
 CONFIG_VERSION = 2
-_ADDED_IN_VERSION_2 = {"cells": None, "minutes": None}
+_ADDED_IN_VERSION_2 = {"cells": None, "minutes": None, "switch_cost": 0.0}
 # For each env._target_, the settings that declare it as version 1 did.
 _AS_IN_VERSION_1 = {
     "mempi_torch.gym.simulator.GymSimulator": {"legacy": True},

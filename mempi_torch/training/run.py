@@ -54,6 +54,10 @@ class Run:
             not config.save_rollouts or not problem.interface.is_learned,
             "save_rollouts=true needs declared bins, and these cells are learned",
         )
+        require(
+            not (config.save_rollouts and config.switch_cost),
+            "save_rollouts=true would log rewards less switch_cost; leave out one of the two",
+        )
         # Each kind of device draws other random numbers, so a resumed run must not choose again.
         stored = asdict(config) | ({"device": ranks.device.type} if config.device == "auto" else {})
         self._record = source_record(source)

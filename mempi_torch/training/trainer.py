@@ -43,7 +43,7 @@ class Trainer:
         self.problem, self.algo, self.after_horizon = problem, algo, after_horizon
         learner = learner_class(algo, problem.log is not None, problem.interface.is_learned)
         self._clock = time.perf_counter()
-        self.learner = learner(problem, settings, options, ranks)
+        self.learner = learner(problem.charging(settings.switch_cost), settings, options, ranks)
         schedule_period(getattr(self.learner.options, "schedule", "backward"), problem.horizon)
         if learner.samples:
             problem.rollouts.require_fits(settings.episodes)
@@ -118,14 +118,11 @@ class Trainer:
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result["evaluation_episodes"] = score.episodes
         table = learner.deployed()[0]
-        if problem.log is None:
+        if problem.log is None and learner.samples:
             episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 8), _SWITCH_EPISODES)
             with threads_for(large=False):
-                result["switch_rate"] = (
-                    switch_rate(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
-                    if learner.samples
-                    else None
-                )
+                rate = switch_rate(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
+            result["switch_rate"] = rate
         if problem.model is not None:
             bound, kind = problem.bound
             result |= {"upper_bound": bound, "bound_kind": kind, "gap": max(0.0, bound - result["return"])}

@@ -5,8 +5,9 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
-from mempi_torch import load_policy
+from mempi_torch import Randomized, evaluate, load_policy
 from mempi_torch.gym.simulator import GymSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -44,6 +45,13 @@ def test_a_resumed_run_samples_what_it_did(mempi):
 def test_a_log_keeps_a_case_for_each_number(mempi):
     assert mempi("train", "resume=log", "env=log", "env.path=log.csv", "iterations=2").returncode == 0
     assert summary("log")["table_shape"] == [2, 35] and summary("log")["return"] == pytest.approx(2)
+
+
+def test_python_takes_the_numbered_names_too(tmp_path):
+    simulator, policy = GymSimulator("hoist_env:Hoist-v0"), load_policy(tmp_path / "hoist")
+    assert evaluate(policy, simulator, episodes=20).unseen_share == 0
+    step = Randomized(simulator, noise={"observation_0": 9}).reset(4, torch.Generator())
+    assert (step.readings != step.state).any(0).tolist() == [True] + [False] * 6
 
 
 def test_former_names_follow_the_flattened_order():

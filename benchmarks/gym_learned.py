@@ -1,0 +1,92 @@
+"""Learn cells for Gymnasium tasks from the id alone, and score each exported policy.py in Gymnasium.
+
+    python benchmarks/gym_learned.py [--seeds 0 1 2] [--only Hopper-v5] [--keep FOLDER] [OVERRIDE ...]
+
+Scores are means of 100 fresh episodes. Memory is the peak of the sum over all the run's processes (Linux).
+"""
+
+import argparse
+import json
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import gymnasium
+from gym_tasks import sampled_return
+from training_run import ROOT
+
+HIDDEN = ("env.hide=[1,3]", "env.changes=true")
+TASKS = {  # the least acceptable median, and the settings beyond the id
+    "LunarLander-v3": (250, ()),
+    "InvertedDoublePendulum-v5": (9000, ()),
+    "Swimmer-v5": (330, ()),
+    "Hopper-v5": (2000, ()),
+    "MountainCarContinuous-v0": (90, ("cells=256",)),
+    "CartPole-v1": (490, HIDDEN),
+}
+
+
+def resident_bytes(pid: int) -> int:
+    """Of a process and all its descendants."""
+    with suppress(OSError):
+        process = Path("/proc") / str(pid)
+        children = [int(c) for tasks in process.glob("task/*/children") for c in tasks.read_text().split()]
+        return 4096 * int((process / "statm").read_text().split()[1]) + sum(map(resident_bytes, children))
+    return 0
+
+
+def watched_run(folder: Path, *words: str) -> dict[str, Any]:
+    command = [sys.executable, str(ROOT / "train.py"), "env=gym", *words, f"hydra.run.dir='{folder}'"]
+    began, peak = time.perf_counter(), 0
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None:
+            peak = max(peak, resident_bytes(process.pid))
+            time.sleep(0.5)
+        if process.returncode:
+            sys.exit(f"{' '.join(words)} failed: {process.communicate()[1]}")
+    costs = {"wall_seconds": time.perf_counter() - began, "peak_bytes": peak}
+    return json.loads((folder / "summary.json").read_text()) | costs
+
+
+def exported_return(folder: Path, task: str, words: tuple[str, ...]) -> float:
+    env = gymnasium.make(task)
+    if words == HIDDEN:
+        env = gymnasium.wrappers.TransformObservation(env, lambda observation: observation[::2], None)
+    return sampled_return(env, runpy.run_path(str(folder / "export" / "policy.py"))["Controller"]())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--only", nargs="+", default=list(TASKS), help="any ids")
+    parser.add_argument("--keep", type=Path, help="where to leave the run folders")
+    arguments = parser.parse_args()
+    print("| task | seed | return | cells | bytes | steps | train_seconds | whole command, s | peak GB |")
+    missed = False
+    with tempfile.TemporaryDirectory() as temporary:
+        for task in arguments.only:
+            (target, words), returns = TASKS.get(task, (None, ())), []
+            for seed in arguments.seeds:
+                folder = (arguments.keep or Path(temporary)) / f"{task}_{seed}"
+                run = watched_run(folder, f"env.id={task}", *words, f"seed={seed}", *arguments.overrides)
+                returns.append(exported_return(folder, task, words))
+                weights = json.loads((folder / "policy.json").read_text())["weights"]
+                size = sum(4 * (len(row) + 2) for row in weights) + run["cells"]
+                print(
+                    f"| {task} | {seed} | {returns[-1]:.1f} | {run['cells']} | {size:,} | {run['simulator_steps']:,} "
+                    f"| {run['train_seconds']:.0f} | {run['wall_seconds']:.0f} | {run['peak_bytes'] / 1e9:.2f} |",
+                    flush=True,
+                )
+            missed |= target is not None and median(returns) < target
+    sys.exit("a target was missed" if missed else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,219 @@
+"""Whole runs on a cart that must park, in all the ways that a simulator can be written."""
+
+import json
+from math import inf, nan
+from pathlib import Path
+
+import pytest
+import torch
+
+from mempi_torch import (
+    Actuator,
+    MempiError,
+    Randomized,
+    Sensor,
+    Simulator,
+    Step,
+    evaluate,
+    load_policy,
+    train,
+)
+from mempi_torch.cells.traits import traits_of
+from mempi_torch.learners import learned_cells
+from mempi_torch.learners.problem import Problem
+from simulators.pendulum import Pendulum
+
+QUICK = {"options": {"max_iterations": 3}, "scoring_episodes": 100, "evaluation_episodes": 300}
+WORDS = ("env=cart", "--config-dir", "conf", "algo.max_iterations=2", "scoring_episodes=50")
+
+
+class Cart(Simulator):
+    horizon = 50
+
+    def __init__(self, unit=1.0, pay=1.0, junk=False, fault=None, after=0):
+        self.unit, self.pay, self.junk, self.fault, self.after, self.gain = unit, pay, junk, fault, after, 1.0
+        self.sensors = [Sensor.learned(name) for name in ("x", "v", "stuck", "noise")[: 4 if junk else 2]]
+        self.actuators = [Actuator("push", [-2, 0, 2])]
+
+    def reset(self, episodes, generator):
+        state = torch.rand(episodes, 2, generator=generator) * 2 - 1
+        return Step(state, self.sense(state, generator))
+
+    def step(self, state, commands, stage, generator):
+        v = state[:, 1] + 0.1 * self.gain * commands[:, 0]
+        state = torch.stack([state[:, 0] + 0.1 * v, v], 1)
+        step = Step(
+            state, self.sense(state, generator), self.pay / (1 + 25 * state[:, 0] ** 2), state[:, 0].abs() > 3
+        )
+        self.after -= 1
+        if self.fault and self.after < 0:
+            field, value = self.fault
+            return step._replace(**{field: getattr(step, field) + float(value)})
+        return step
+
+    def sense(self, state, generator):
+        junk = (
+            [torch.full((len(state), 1), 5.0), torch.randn(len(state), 1, generator=generator)]
+            if self.junk
+            else []
+        )
+        return torch.cat([state * torch.tensor([self.unit, 1]), *junk], 1)
+
+
+class Timed(Cart):
+    time_invariant = False
+
+
+class Secretive(Cart):
+    """Keeps its state to itself, as a wrapper of another engine would."""
+
+    def reset(self, episodes, generator):
+        self.now = super().reset(episodes, generator)
+        return self.now
+
+    def step(self, state, commands, stage, generator):
+        self.now = super().step(self.now.state, commands, stage, generator)
+        return self.now
+
+
+class Mixed(Cart):
+    """No speed sensor, a coarse one and a discrete one, and a second actuator that can only cost."""
+
+    def __init__(self):
+        super().__init__()
+        x = Sensor.learned("x")
+        self.sensors = [x, Sensor.change("dx", x), Sensor("far", [-1, 1]), Sensor.discrete("side", 2)]
+        self.actuators = [*self.actuators, Actuator("lamp", [0, 1])]
+
+    def step(self, state, commands, stage, generator):
+        step = super().step(state, commands, stage, generator)
+        return step._replace(reward=step.reward - 0.2 * commands[:, 1])
+
+    def sense(self, state, generator):
+        return torch.stack([state[:, 0], state[:, 0], state[:, 0] > 0], 1)
+
+
+@pytest.fixture(autouse=True)
+def few_points(monkeypatch):
+    monkeypatch.setattr(learned_cells, "_POINTS", 4096)
+
+
+@pytest.fixture(scope="module")
+def by_hand():
+    """The return of the best of several hand-made switching lines."""
+    generator, returns = torch.Generator().manual_seed(0), []
+    for lead in (0.2, 0.3, 0.4, 0.5):
+        step, total = Cart().reset(2000, generator), 0
+        for stage in range(Cart.horizon):
+            step = Cart().step(
+                step.state, -2 * (step.state @ torch.tensor([[1], [lead]])).sign(), stage, generator
+            )
+            total += float(step.reward.mean())
+        returns.append(total)
+    return max(returns)
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """In which the command line finds `env=cart`, and trains it in short iterations."""
+    monkeypatch.setattr(learned_cells, "_UPDATES", 2)
+    (tmp_path / "conf" / "env").mkdir(parents=True)
+    (tmp_path / "learned_cart.py").write_text(Path(__file__).read_text(encoding="utf-8"), encoding="utf-8")
+    (tmp_path / "conf" / "env" / "cart.yaml").write_text("_target_: learned_cart.Cart\nfault: null\nafter: 0")
+
+
+@pytest.mark.parametrize(
+    "cart", [Cart(unit=1000, pay=100, junk=True), Timed(), Mixed()], ids=["units and junk", "timed", "mixed"]
+)
+def test_it_parks_as_well_as_a_law_made_by_hand(cart, by_hand):
+    result = train(cart, cells=32, **QUICK)
+    summary = result.summary
+    assert summary["return"] / cart.pay > 0.96 * by_hand
+    assert summary["export_agrees"] and summary["cells"] == result.policy.tree.cells <= 32
+    if cart.junk:
+        lost = summary["sensor_importance"]
+        assert lost["stuck"] == 0 and abs(lost["noise"]) < 0.05 * lost["x"]
+
+
+def test_what_a_simulator_allows_is_found_by_trial():
+    carts = Cart(), Randomized(Cart(), {"gain": [0.5, 2]}, delay=2), Timed(), Secretive()
+    found = [traits_of(Problem(cart).rollouts) for cart in carts]
+    assert [(t.roams, t.costly) for t in found] == [
+        (True, False),
+        (True, False),
+        (False, False),
+        (False, True),
+    ]
+
+
+def test_training_with_a_delay_pays_on_a_delayed_robot():
+    late = Randomized(Cart(), {"gain": [0.8, 1.2]}, delay=3)
+    ready, unaware = (evaluate(train(cart, **QUICK).policy, late).mean for cart in (late, Cart()))
+    assert ready > unaware + 2
+
+
+@pytest.mark.parametrize("build", [Cart, lambda: Pendulum(state_resolution=30)], ids=["learned", "declared"])
+def test_a_switch_cost_calms_the_commands_and_is_not_in_the_return(build):
+    settings = QUICK | {"stationary": True, "horizon": 50}
+    plain, calm = (train(build(), switch_cost=cost, **settings) for cost in (0.0, 2.0))
+    assert calm.summary["switch_rate"] < 0.8 * plain.summary["switch_rate"]
+    earned = evaluate(calm.policy, build())
+    assert calm.summary["return"] == pytest.approx(
+        earned.mean, abs=2 * (earned.ci95 + calm.summary["return_ci95"])
+    )
+
+
+def test_a_run_resumes_exactly_from_every_phase(mempi, project):
+    assert mempi("train", *WORDS, "hydra.run.dir=whole").returncode == 0
+    iterations = json.loads(Path("whole/summary.json").read_text())["iterations"]
+    assert mempi("train", *WORDS, "iterations=1", "hydra.run.dir=parts").returncode == 0
+    for limit in (2, 4, iterations - 1, "null"):
+        assert mempi("train", "resume=parts", f"iterations={limit}", "--config-dir", "conf").returncode == 0
+    whole, parts = (load_policy(f"{run}/policy.json") for run in ("whole", "parts"))
+    torch.testing.assert_close(
+        (whole.table, whole.tree.to_data()), (parts.table, parts.tree.to_data()), atol=0, rtol=0
+    )
+    assert mempi("show", "whole").returncode == mempi("check", *WORDS[:3]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (("reward", nan), "NaN for the reward"),
+        (("state", inf), "inf for"),
+        (("readings", nan), "NaN for sensor 'x'"),
+    ],
+)
+def test_a_fault_in_mid_run_is_named_and_the_table_is_kept(refusal, project, fault, cause):
+    words = f"env.fault=[{fault[0]},'{fault[1]}']", "env.after=150", "hydra.run.dir=run"
+    assert cause in refusal("train", *WORDS, *words)
+    assert load_policy("run/policy.json").tree.cells >= 1
+
+
+@pytest.mark.parametrize(
+    ("word", "cause"),
+    [
+        ("cells=0", "cells must be at least 1"),
+        ("cells=99999", "to 16,384"),
+        ("algo=reinforce", "needs declared bins"),
+        ("memory=window", "needs declared bins"),
+        ("algo.pool=false", "algo.pool applies to declared bins"),
+        ("save_rollouts=true", "needs declared bins"),
+        ("switch_cost=-1", "switch_cost must be 0 or more"),
+    ],
+)
+def test_what_cannot_apply_is_refused_before_any_work(refusal, project, word, cause):
+    assert cause in refusal("train", *WORDS[:3], word)
+    assert not list(Path().glob("runs/*/*/*"))
+
+
+def test_cells_need_a_learned_sensor_and_one_for_each_actuator():
+    with pytest.raises(MempiError, match="cells needs a learned sensor"):
+        train(Pendulum(), cells=64)
+    with pytest.raises(MempiError, match="from 2, one for each actuator"):
+        train(Mixed(), cells=1)
+
+
+def test_a_tiny_budget_still_gives_a_table():
+    summary = train(Cart(), minutes=1e-4, evaluation_episodes=20).summary
+    assert (summary["iterations"], summary["stopped_by_minutes"], summary["export_agrees"]) == (1, True, True)
