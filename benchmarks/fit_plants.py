@@ -79,6 +79,12 @@ class Gusty(Quadrotor):
         return super().step(state + gust, commands, stage, generator)
 
 
+class Pushed(Balancer):
+    def step(self, state, commands, stage, generator):
+        push = (torch.rand(1, generator=generator) < 0.01) * torch.randn(1, generator=generator)
+        return super().step(state + push * torch.tensor([0, 0, 0.05, 1, 0]), commands, stage, generator)
+
+
 class Rubbing(Furuta):
     def _rates(self, motion, voltage):
         return super()._rates(motion, voltage - (5 * motion[2]).tanh() * 1.0 - 2 * motion[0])
@@ -129,6 +135,12 @@ CARTPOLE = partial(
     (0.002, 0.02, 0.002, 0.02),
     law=lambda now, _: [np.dot(now, [0.5, 1, 12, 1.5])],
 )
+BALANCER = partial(
+    Case,
+    Balancer,
+    {"body_mass": 0.75, "centre_height": 0.06, "back_emf": 0.4, "motor_lag": 0.03},
+    law=lambda now, _: [np.dot(now, [8, 45, 22, 3])],
+)
 CASES = {
     "angle_only": Case(EncoderPendulum, {"mass": 1.4, "length": 0.7}, 0.03, 2, rows=1200),
     "servo": Case(Servo, SERVO, delay=3),
@@ -141,11 +153,8 @@ CASES = {
     ),
     "cartpole": CARTPOLE(),
     "cartpole_lossy": CARTPOLE(lost=0.03, glitches=0.01),
-    "balancer": Case(
-        Balancer,
-        {"body_mass": 0.75, "centre_height": 0.06, "back_emf": 0.4, "motor_lag": 0.03},
-        law=lambda now, _: [np.dot(now, [8, 45, 22, 3])],
-    ),
+    "balancer": BALANCER(),
+    "balancer_pushed": BALANCER(plant=Pushed),
     "gusty_quadrotor": Case(Quadrotor, QUADROTOR, law=hover, random=0.05, plant=Gusty),
     "furuta": Case(Furuta, FURUTA, delay=2),
     "furuta_jitter": Case(Furuta, FURUTA, delay=0, jitter=0.1, lost=0.01),

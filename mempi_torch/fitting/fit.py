@@ -9,8 +9,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from mempi_torch.fitting.endings import within_episodes
 from mempi_torch.fitting.held_out import Forecasts, forecast
 from mempi_torch.fitting.intervals import Intervals, intervals_of
+from mempi_torch.fitting.kalman import USUAL
 from mempi_torch.fitting.model import TIMING, WHOLE, Model
 from mempi_torch.fitting.plant import Builder, Plant
 from mempi_torch.fitting.ranges import Ranges
@@ -19,14 +21,19 @@ from mempi_torch.fitting.search import Estimate, first_estimate, refined
 from mempi_torch.fitting.wandering import wander
 from mempi_torch.simulation.guard import require_declarations
 
-_ROUNDS, _LAST_ROUNDS = 8, 3
+_ROUNDS, _LAST_ROUNDS = 12, 3
+_WARY = 1.2  # deviations: with this, the noise is that of the calm rows even if 4 in 10 are wild
 _RIVAL = 6.6  # a delay whose sum of squares is less than this above the best is within the 99% interval
+_UNEXPLAINED = 0.05
 _WHOLE = 0.2  # steps: a delay this near a whole number counts as that
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """rivals: the delays that fit about as well as the best. longest: the longest that was tried."""
+    """rivals: the delays that fit about as well as the best. longest: the longest that was tried.
+
+    beyond_ends: the rows left out because the simulator would have ended the episode there.
+    """
 
     model: Model
     estimate: Estimate
@@ -34,6 +41,7 @@ class Fit:
     forecasts: Forecasts
     rivals: list[float]
     longest: int
+    beyond_ends: int
 
     def parameters(self, reach: Tensor) -> dict[str, dict[str, float]]:
         ranges, places = self.model.plant.ranges, self.estimate.candidate[:TIMING]
@@ -64,7 +72,8 @@ class Fit:
 
     @cached_property
     def predicts_well(self) -> bool:
-        return not self.forecasts.bad.any() and not (self.forecasts.error > 0.9 * self.model.spread).all()
+        blank = (self.forecasts.error > 0.8 * self.model.spread).all()  # little better than the mean
+        return not self.forecasts.bad.any() and not blank
 
     def doubts(self) -> Iterator[str]:
         """The warnings, the gravest first."""
@@ -76,6 +85,11 @@ class Fit:
                 f"off by {forecasts.error[worst]:.3g} where it moves by {forecasts.motion[worst]:.3g}, so do "
                 "not trust the intervals; check units and signs, fit more parameters, or add what the "
                 "simulator lacks"
+            )
+        if self.estimate.unexplained > _UNEXPLAINED:
+            yield (
+                f"{self.estimate.unexplained:.0%} of the readings were left out, as glitches or jolts that "
+                "the simulator cannot explain"
             )
         for group in intervals.tangled:
             *others, last = (names[k] for k in group)
@@ -117,20 +131,22 @@ def fit_log(
     with torch.no_grad():
         moves = wander(simulator, recording, device, seed)
     model = Model(Plant(simulator, build, arguments, ranges, moves, device), recording, moves)
-    horizon = None if simulator.time_invariant else simulator.horizon
+    kept = within_episodes(model)
+    model.recording = recording = recording.only(kept)
     usual_stretch = int(recording.lengths.repeat_interleave(recording.lengths).median())
     longest = min(max_delay, usual_stretch // 3)
     model.blends &= longest > 0
     delays = range(longest + (not model.blends))
 
-    segments = cut(recording, longest, model.settling, horizon)
+    segments = cut(recording, longest, model.settling)
     held = torch.arange(len(segments)) % 5 == 2
     estimate = first_estimate(model, segments[~held], longest, seed)
-    estimate = refined(model, segments[~held], estimate, delays, _ROUNDS)
+    estimate = refined(model, segments[~held], estimate, delays, _ROUNDS, _WARY)
     forecasts = forecast(model, segments[held], estimate)
     rivals = [delay for delay, rise in estimate.rivals.items() if rise < _RIVAL]
 
+    usual = _WARY if estimate.unexplained > _UNEXPLAINED else USUAL
     whole = int(estimate.candidate[WHOLE])
-    segments = cut(recording, whole + model.blends, model.settling, horizon)
-    estimate = refined(model, segments, estimate, delays[whole : whole + 1], _LAST_ROUNDS)
-    return Fit(model, estimate, intervals_of(estimate), forecasts, rivals, longest)
+    segments = cut(recording, whole + model.blends, model.settling)
+    estimate = refined(model, segments, estimate, delays[whole : whole + 1], _LAST_ROUNDS, usual)
+    return Fit(model, estimate, intervals_of(estimate), forecasts, rivals, longest, int((~kept).sum()))

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from mempi_torch.fitting.differences import shortest
-from mempi_torch.fitting.kalman import Noise, Track, first_doubt, tracked, updated
+from mempi_torch.fitting.kalman import Noise, Track, reopened, tracked, updated
 from mempi_torch.fitting.model import Model
 from mempi_torch.fitting.recording import Segments
 from mempi_torch.fitting.search import Estimate
 from mempi_torch.fitting.starts import find_starts
 
 _OF_MOTION, _OF_NOISE = 0.1, 2.0  # a bad error exceeds both
+_FORGIVEN = 0.2  # of the windows
 
 
 class Forecasts(NamedTuple):
@@ -49,6 +50,9 @@ def forecast(model: Model, segments: Segments, estimate: Estimate) -> Forecasts:
     errors = model.unaided(candidates, windows, track.state[segment, offset].expand(2, -1, -1))
     within = segment[:, None], windows.rows - segments.first[segment, None]
     counted = track.seen[within] & windows.live[:, :, None]
+    # A few pushes by hand should not condemn the fit.
+    worst = errors[0].nan_to_num(1e15, 1e15, 1e15).where(counted, 0).abs().amax(1)
+    counted &= (worst <= worst.quantile(1 - _FORGIVEN, 0, interpolation="higher"))[:, None]
 
     def typical(squares: Tensor) -> Tensor:
         return (
@@ -57,7 +61,8 @@ def forecast(model: Model, segments: Segments, estimate: Estimate) -> Forecasts:
 
     # A sensor that the model cannot follow at all would pass for a noisy one, were it not smooth.
     innocent = Noise(model.own_drift, noise.sensors.minimum(1.5 * roughness).maximum(1e-5 * model.spread))
-    expected = _variances(model, track, innocent, length)[within]
+    steady = track._replace(fresh=track.fresh & (torch.arange(track.fresh.shape[1]) == 0))
+    expected = _variances(model, steady, innocent, length)[within]
     motion = shortest(readings[windows.rows + 1] - readings[windows.first, None], model.periods)
     return Forecasts(
         windows,
@@ -71,10 +76,11 @@ def forecast(model: Model, segments: Segments, estimate: Estimate) -> Forecasts:
 
 def _variances(model: Model, track: Track, noise: Noise, length: int) -> Tensor:
     """[S, L, K], of the errors of forecasts that start afresh every `length` steps."""
-    doubt = ahead = first_doubt(model, len(track.state))
+    doubt = ahead = torch.zeros(())
     variances = []
     for step, seen in enumerate(track.seen.unbind(1)):
         f, g = track.state_slopes[:, step], track.reading_slopes[:, step]
+        doubt = reopened(model, doubt, track.fresh[:, step])
         ahead = (doubt if (step - model.settling) % length == 0 else ahead) + noise.drift.square().diag()
         variances.append((g @ ahead * g).sum(2) + noise.sensors.square())
         doubt, ahead = updated(doubt, f, g, seen, noise)[0], f @ ahead @ f.mT

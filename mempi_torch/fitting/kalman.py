@@ -16,7 +16,7 @@ from mempi_torch.fitting.differences import nudged, slopes
 from mempi_torch.fitting.model import Model
 from mempi_torch.fitting.recording import Segments
 
-_USUAL, _GLITCH, _HOPELESS = 4.0, 6.0, 1e6  # in deviations
+USUAL, _GLITCH, _HOPELESS = 4.0, 6.0, 1e6  # in deviations
 
 
 class Noise(NamedTuple):
@@ -31,6 +31,8 @@ class Track(NamedTuple):
 
     state: [D], before the step. state_slopes: [D, D], of f. reading_slopes: [K, D], of g.
     errors: [K], the innovations. seen: [K] bool, false for padding and glitches.
+    fresh: bool, where the filter forgets the state: at the start, and after a jolt that it cannot explain.
+    scored: [K] bool, seen once the filter has settled since.
     gains: [D, K]. whitening: [K, K], which scales innovations to independent unit deviations.
     """
 
@@ -39,15 +41,17 @@ class Track(NamedTuple):
     reading_slopes: Tensor
     errors: Tensor
     seen: Tensor
+    fresh: Tensor
+    scored: Tensor
     gains: Tensor
     whitening: Tensor
 
 
-def softened(errors: Tensor) -> Tensor:
-    """Unchanged up to 4 deviations. Beyond, their squares grow only as a logarithm."""
-    size = errors.nan_to_num(_HOPELESS).abs().clamp(_USUAL, _HOPELESS)
-    far = _USUAL * (1 + 2 * (size / _USUAL).log()).sqrt()
-    return errors.where(errors.abs() <= _USUAL, far.where(errors > 0, -far))
+def softened(errors: Tensor, usual: float = USUAL) -> Tensor:
+    """Unchanged up to `usual` deviations. Beyond, their squares grow only as a logarithm."""
+    size = errors.nan_to_num(_HOPELESS).abs().clamp(usual, _HOPELESS)
+    far = usual * (1 + 2 * (size / usual).log()).sqrt()
+    return errors.where(errors.abs() <= usual, far.where(errors > 0, -far))
 
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -69,31 +73,37 @@ def updated(doubt: Tensor, f: Tensor, g: Tensor, seen: Tensor, noise: Noise) -> 
     return left @ doubt @ left.mT + passed @ passed.mT, gain, whitening  # Joseph's form
 
 
-def first_doubt(model: Model, segments: int) -> Tensor:
-    return model.scales.square().diag().expand(segments, -1, -1)
+def reopened(model: Model, doubt: Tensor, fresh: Tensor) -> Tensor:
+    """The state's covariance, with all of its spread added where `fresh`, [S]."""
+    return doubt + model.scales.square().diag() * fresh[:, None, None]
 
 
 def tracked(model: Model, candidate: Tensor, segments: Segments, state: Tensor, noise: Noise) -> Track:
     """The filter from `state`, [S, D]."""
     steps = model.scales * model.nudge
     advance = model.advancing(candidate.expand(1 + 2 * len(steps), -1), segments)
-    doubt, passes = first_doubt(model, len(segments)), []
+    doubt, age, passes = state.new_zeros(len(state), len(steps), len(steps)), 0 * segments.steps, []
     glitch = torch.zeros(len(segments), len(noise.sensors), dtype=torch.bool)
     for step, live in enumerate(segments.live.T):
         states, errors = advance(nudged(state, steps), step)
         f, g, error = slopes(states, steps) * live[:, None, None], -slopes(errors, steps), errors[0]
         usual = ((g @ (doubt + noise.drift.square().diag()) * g).sum(2) + noise.sensors.square()).sqrt()
-        glitch = ~(error.abs() < _GLITCH * usual) & ~glitch  # twice in a row, it is real
+        far = ~(error.abs() < _GLITCH * usual)
+        # One stray reading is a glitch. If it strays again, or others do too, the robot had a jolt.
+        seen = live[:, None] & ~far
+        rest = apply(updated(doubt, f, g, seen, noise)[2], error.where(seen, 0)).abs().amax(1)
+        fresh = (far & glitch).any(1) | (far.sum(1) > 1) | (rest > _GLITCH) | (step == 0)
+        glitch, age = far & ~fresh[:, None], (age + 1) * ~fresh
         seen = live[:, None] & ~glitch & error.isfinite()
-        doubt, gain, whitening = updated(doubt, f, g, seen, noise)
-        error = error.where(seen, 0)
-        passes.append((state, f, g, error, seen, gain, whitening))
+        doubt, gain, whitening = updated(reopened(model, doubt, fresh), f, g, seen, noise)
+        error, scored = error.where(seen, 0), seen & (age >= model.settling)[:, None]
+        passes.append((state, f, g, error, seen, fresh, scored, gain, whitening))
         state = (states[0] + apply(gain, error)).where(live[:, None], state)
     return Track(*(torch.stack(part, 1) for part in zip(*passes, strict=True)))
 
 
 def innovations(model: Model, candidates: Tensor, segments: Segments, track: Track) -> Tensor:
-    """[C, S, scored readings], in deviations, of filters that keep the gains of `track`."""
+    """[C, S, L K], in deviations, of filters that keep the gains of `track`. 0 where not scored."""
     advance, state = model.advancing(candidates, segments), track.state[:, 0].expand(len(candidates), -1, -1)
     whitened = []
     for step, live in enumerate(segments.live.T):
@@ -101,4 +111,4 @@ def innovations(model: Model, candidates: Tensor, segments: Segments, track: Tra
         error = error.where(track.seen[:, step], 0)
         state = (following + apply(track.gains[:, step], error)).where(live[:, None], state)
         whitened.append(apply(track.whitening[:, step], error))
-    return softened(torch.cat(whitened[model.settling :], 2))
+    return softened(torch.stack(whitened, 2).where(track.scored, 0)).flatten(2)

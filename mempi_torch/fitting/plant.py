@@ -106,6 +106,15 @@ class Plant:
         """What follows each of `moves` without noise, with the parameters as they were given."""
         return self._stepper(self.simulator, {}, len(moves.state))(moves.state, moves.commands, 0, None)
 
+    def ends(self, state: Tensor, commands: Tensor) -> Tensor:
+        """[B] bool: whether this step would end an episode, with the parameters as they were given."""
+        state, commands = state.to(self._device, self.dtype), commands.to(self._device, torch.float32)
+        with blaming(f"{self._name}.step"), torch.no_grad():
+            self.simulator.reset(len(state), self._generator)
+            with Calm():
+                ended = self.simulator.step(state, commands, 0, self._generator).terminated
+        return torch.zeros(len(state), dtype=torch.bool) if ended is None else ended.cpu()
+
     def _stepper(self, original: Simulator, parameters: Mapping[str, Tensor], batch: int) -> Stepper:
         with blaming(f"setting the parameters of {self._name}"), torch.no_grad():
             simulator = deepcopy(original)

@@ -18,7 +18,10 @@ def plotted(fit: Fit) -> bytes:
     measured, live = recording.readings[windows.rows + 1], windows.live
     # Each window is drawn without the leaps of its angles.
     origin = recording.readings[windows.first, None]
-    change = shortest(torch.cat([origin, measured], 1).diff(dim=1), fit.model.periods).cumsum(1)
+    change, errors, errors_as_given = (
+        shortest(series.diff(dim=1, prepend=0 * origin), fit.model.periods).cumsum(1)
+        for series in (measured - origin, forecasts.errors, forecasts.errors_as_given)
+    )
     change = change.where(live[:, :, None], torch.nan)
     places = (windows.steps.cumsum(0) - windows.steps)[:, None] + torch.arange(live.shape[1])
     shown = places[:, 0] < _STEPS
@@ -27,13 +30,13 @@ def plotted(fit: Fit) -> bytes:
     for k, (sensor, (course, scatter)) in enumerate(zip(recording.sensors, rows, strict=True)):
         x, y = places[shown].T, (origin + change)[shown, :, k].T
         dots = course.plot(x, y, ".", color="#222222", markersize=4, zorder=3)
-        fitted = course.plot(x, y - forecasts.errors[shown, :, k].T, color="#d1495b", zorder=2)
+        fitted = course.plot(x, y - errors[shown, :, k].T, color="#d1495b", zorder=2)
         course.set_ylim(course.get_ylim())
-        given = course.plot(x, y - forecasts.errors_as_given[shown, :, k].T, color="#b0b0b0", lw=1, zorder=1)
+        given = course.plot(x, y - errors_as_given[shown, :, k].T, color="#b0b0b0", lw=1, zorder=1)
         course.set_ylabel(sensor.name + f" ({sensor.unit})" * bool(sensor.unit), parse_math=False)
         moved = change[:, :, k][live]
         scatter.axline((0, 0), slope=1, color="#b0b0b0", lw=1, zorder=1)
-        scatter.plot(moved, moved - forecasts.errors[:, :, k][live], ".", color="#d1495b", markersize=2)
+        scatter.plot(moved, moved - errors[:, :, k][live], ".", color="#d1495b", markersize=2)
         scatter.set_ylabel("predicted change")
     course.set_xlabel(
         f"held-out steps, side by side; each line predicts up to {live.shape[1]} without a reading"

@@ -17,7 +17,7 @@ from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.simulation.contract import Simulator
 
 FEWEST_ROWS = 60
-_MOST_ROWS = 12_000  # of a longer log, segments are taken evenly from all over it
+_BLOCK, _MOST_BLOCKS = 500, 24  # of a longer log, blocks of rows are taken evenly from all over it
 _FEWEST_SEGMENTS = 5
 
 
@@ -25,22 +25,31 @@ _FEWEST_SEGMENTS = 5
 class Recording:
     """N rows in unbroken stretches, with the K sensors that give continuous readings.
 
-    readings: [N, K]. commands: [N, A]. lengths: of the stretches. stages: [N], a row's place in its stretch.
-    periods: [K], of the angles, else 0. time_step: the seconds of the simulator's step, if known.
-    slowness: the share by which the mean tick outlasts that step.
+    readings: [N, K]. commands: [N, A]. stages: [N], counted from the last gap in the file.
+    periods: [K], of the angles, else 0. slowness: the share by which the mean tick outlasts `time_step`.
     jitter: [N], the share by which the tick after a row outlasts the mean.
+    joined: [N] bool, where a row is one step after the row before.
     """
 
     path: Path
     sensors: list[Sensor]
     readings: Tensor
     commands: Tensor
-    lengths: Tensor
     stages: Tensor
     periods: Tensor
-    time_step: float | None
     slowness: float
     jitter: Tensor
+    joined: Tensor
+
+    def only(self, kept: Tensor) -> "Recording":
+        """kept: [N] bool."""
+        rows = {name: getattr(self, name)[kept] for name in ("readings", "commands", "stages", "jitter")}
+        return replace(self, **rows, joined=(self.joined & kept.roll(1))[kept])
+
+    @property
+    def lengths(self) -> Tensor:
+        """Of the stretches."""
+        return (~self.joined).nonzero()[:, 0].diff(append=torch.tensor([len(self.joined)]))
 
     @property
     def spread(self) -> Tensor:
@@ -54,7 +63,7 @@ class Recording:
     def roughness(self) -> Tensor:
         """[K], the deviation of each reading's noise, if all that is not smooth were noise."""
         moves = shortest(self.readings.diff(dim=0), self.periods)
-        third = moves.diff(n=2, dim=0)[self.stages[3:] >= 3].abs()
+        third = moves.diff(n=2, dim=0)[self.joined[1:].unfold(0, 3, 1).all(1)].abs()
         # A third difference of white noise has 20 times its variance. The cap is for glitches.
         return third.clamp(max=third.quantile(0.95, 0)).square().mean(0).div(20).sqrt()
 
@@ -90,19 +99,16 @@ def evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most)).round().long()
 
 
-def cut(recording: Recording, lead: int, settling: int, horizon: int | None) -> Segments:
+def cut(recording: Recording, lead: int, settling: int) -> Segments:
     """Segments that overlap by the `settling` steps in which each finds its state.
 
     lead: the rows to skip after each gap, where the commands on their way are unknown.
-    horizon: the most rows to take from a stretch.
     """
-    usable = recording.lengths.clamp(max=horizon or len(recording.stages)) - lead - 1 - settling
-    stride = max(10, round(min(int(usable.clamp(min=0).sum()), _MOST_ROWS) ** 0.5))
+    usable = recording.lengths - lead - 1 - settling
+    stride = max(10, round(int(usable.clamp(min=0).sum()) ** 0.5))
     runs = [
         (start + lead + offset, min(stride, count - offset) + settling)
-        for start, count in zip(
-            (recording.stages == 0).nonzero()[:, 0].tolist(), usable.tolist(), strict=True
-        )
+        for start, count in zip((~recording.joined).nonzero()[:, 0].tolist(), usable.tolist(), strict=True)
         for offset in range(0, count - 1, stride)
     ]
     require(
@@ -110,8 +116,7 @@ def cut(recording: Recording, lead: int, settling: int, horizon: int | None) -> 
         f"{recording.path}: too little to fit: a stretch without gaps counts from its row "
         f"{lead + settling + 2}, and the longest has {int(recording.lengths.max()):,}; record for longer",
     )
-    segments = Segments(*torch.tensor(runs).T)
-    return segments[evenly(len(runs), int(_MOST_ROWS / (segments.steps - settling).double().mean()))]
+    return Segments(*torch.tensor(runs).T)
 
 
 def continuous_columns(simulator: Simulator) -> dict[int, Sensor]:
@@ -143,12 +148,13 @@ def read_recording(path: Path, simulator: Simulator, time_step: float | None) ->
     require(bool((readings != readings[0]).any()), f"{path}: no reading ever changes; record some motion")
     declared = torch.tensor([sensor.period if sensor.wrap else 0 for sensor in sensors], dtype=torch.float64)
     periods = declared.where(declared > 0, periods_of(readings[:-1], readings[1:]))
-    lengths = torch.from_numpy(log.lengths)
-    stages = torch.cat([torch.arange(length) for length in lengths.tolist()])
+    stages = torch.cat([torch.arange(length) for length in log.lengths.tolist()])
     timing = _slowness(log, path, time_step), _jitter(log, stages)
-    return Recording(
-        path, sensors, readings, commands, lengths, stages, periods, time_step or log.period, *timing
-    )
+    whole = Recording(path, sensors, readings, commands, stages, periods, *timing, stages > 0)
+    if not simulator.time_invariant:
+        whole = whole.only(stages <= simulator.horizon)
+    blocks = torch.arange(len(whole.stages)) // _BLOCK
+    return whole.only(torch.isin(blocks, evenly(int(blocks[-1]) + 1, _MOST_BLOCKS)))
 
 
 def _slowness(log: RobotLog, path: Path, time_step: float | None) -> float:

@@ -30,6 +30,9 @@ def document_of(fit: Fit) -> dict[str, Any]:
         "noise": dict(zip(sensors, fit.estimate.noise.sensors.tolist(), strict=True)),
         "indistinguishable": [[names[k] for k in group] for group in fit.intervals.tangled],
         "undetermined": [names[k] for k in fit.intervals.idle],
+        "rows_used": len(fit.model.recording.readings),
+        "rows_beyond_ends": fit.beyond_ends,
+        "unexplained_share": fit.estimate.unexplained,
         "predicts_well": fit.predicts_well,
         "held_out": {
             name: {key: float(getattr(forecasts, key)[k]) for key in ("error", "expected", "motion")}
@@ -75,7 +78,7 @@ def write_results(fit: Fit, env: Mapping[str, Any], folder: Path) -> dict[str, A
 
 
 def summary_rows(document: Mapping[str, Any]) -> list[tuple[str, str]]:
-    fewest, most = document["delay_range"]
+    (fewest, most), ended = document["delay_range"], document["rows_beyond_ends"]
     errors = (
         f"{name} {found['error'] / found['motion']:.0%}"
         for name, found in document["held_out"].items()
@@ -88,5 +91,9 @@ def summary_rows(document: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         ("delay", f"{document['fractional_delay']:.2f} steps" + f" ({fewest} to {most})" * (fewest < most)),
         ("noise", ", ".join(f"{name} {size:.3g}" for name, size in document["noise"].items())),
+        (
+            "rows",
+            f"{document['rows_used']:,}" + f"; {ended:,} more lie beyond an episode's end" * bool(ended),
+        ),
         ("held out", f"the error, as a share of the motion: {', '.join(errors)}"),
     ]

@@ -14,7 +14,7 @@ from mempi_torch.fitting.objective import Objective
 from mempi_torch.fitting.recording import Segments, evenly
 from mempi_torch.fitting.starts import find_starts
 
-_SCATTERED = 64  # candidates
+_SCATTERED = 16  # candidates for each parameter
 _SCREENED, _FOR_NOISE = 12, 64  # segments
 _LARGE, _SETTLED = 50.0, 2.0  # what a round gains; below the second, it is the last
 
@@ -32,13 +32,19 @@ class Estimate:
     gained: float
     rivals: dict[float, float]
 
+    @property
+    def unexplained(self) -> float:
+        """The share of the readings that were left out as glitches, or as following a jolt."""
+        scored, steps = self.objective.track.scored, self.objective.segments.steps
+        return 1 - float(scored.sum() / (steps - self.objective.model.settling).sum() / scored.shape[2])
+
 
 def first_estimate(model: Model, segments: Segments, longest: int, seed: int) -> Estimate:
     """The best of many candidates from all over the ranges, with each delay up to `longest`, polished."""
     given, noise, count = model.as_given, cautious_noise(model), len(model.as_given[:TIMING])
-    candidates = given.repeat(_SCATTERED if count else 1, longest + 1, 1)
+    candidates = given.repeat(1 + _SCATTERED * count, longest + 1, 1)
     if count:
-        candidates[1:, :, :TIMING] = SobolEngine(count, True, seed).draw(_SCATTERED - 1)[:, None]
+        candidates[1:, :, :TIMING] = SobolEngine(count, True, seed).draw(_SCATTERED * count)[:, None]
     candidates[:, :, WHOLE] = torch.arange(longest + 1)
     few, candidates = segments[evenly(len(segments), _SCREENED)], candidates.flatten(0, 1)
     best = candidates[_cautious_objective(model, few, given).costs(candidates).argmin()]
@@ -48,8 +54,10 @@ def first_estimate(model: Model, segments: Segments, longest: int, seed: int) ->
     return Estimate(objective.polished(best), noise, objective, inf, {})
 
 
-def refined(model: Model, segments: Segments, estimate: Estimate, delays: range, rounds: int) -> Estimate:
-    """delays: the whole steps to try."""
+def refined(
+    model: Model, segments: Segments, estimate: Estimate, delays: range, rounds: int, usual: float
+) -> Estimate:
+    """delays: the whole steps to try. usual: as for `surprise`."""
     cautious, few = cautious_noise(model), evenly(len(segments), _FOR_NOISE)
     for _ in range(rounds):
         candidate, noise = estimate.candidate, estimate.noise
@@ -57,7 +65,9 @@ def refined(model: Model, segments: Segments, estimate: Estimate, delays: range,
         # A deviation near 0 has no slope to climb back by, so after a large change its search starts higher.
         share = 0.03 * (estimate.gained > _LARGE)
         raised = Noise(*(now.maximum(share * most) for now, most in zip(noise, cautious, strict=True)))
-        noise = likeliest_noise(model, tracked(model, candidate, segments[few], starts[few], raised), raised)
+        noise = likeliest_noise(
+            model, tracked(model, candidate, segments[few], starts[few], raised), raised, usual
+        )
         objective = Objective(model, segments, candidate, tracked(model, candidate, segments, starts, noise))
         tried = torch.cat([candidate[None], objective.for_each_delay(candidate, delays)])
         costs = objective.costs(tried)

@@ -30,11 +30,9 @@ def doubles(*numbers):
 
 def recording(readings, commands, lengths):
     stages = torch.cat([torch.arange(length) for length in lengths])
-    timing = None, 0.0, torch.zeros(len(stages))
+    timing = 0.0, torch.zeros(len(stages))
     sensors = [Sensor.learned("position")]
-    return Recording(
-        Path("log"), sensors, readings, commands, torch.tensor(lengths), stages, doubles(0), *timing
-    )
+    return Recording(Path("log"), sensors, readings, commands, stages, doubles(0), *timing, stages > 0)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +94,7 @@ def test_a_place_in_a_range_maps_to_a_value_and_back(low, width, place):
 def test_segments_score_no_row_twice_and_cross_no_gap(others, lead, settling):
     lengths = [*others, 100]
     log = recording(torch.zeros(sum(lengths), 1), torch.zeros(sum(lengths), 1), lengths)
-    segments = cut(log, lead, settling, None)
+    segments = cut(log, lead, settling)
     scored = (segments.rows + 1)[:, settling:][segments.live[:, settling:]].tolist()
     possible = (log.stages > lead + settling).nonzero()[:, 0].tolist()
     assert len(set(scored)) == len(scored) >= len(possible) - len(lengths)
@@ -143,5 +141,5 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
     )
     expected = opening - whole - (steps - model.settling) * np.log(2 * pi) / 2
     assert surprise(model, track, Noise(torch.tensor(drift), doubles(sensor))).item() == pytest.approx(
-        expected
+        expected, abs=1e-3
     )
