@@ -79,11 +79,9 @@ def main() -> None:
                 returns.append(exported_return(folder, task, words))
                 weights = json.loads((folder / "policy.json").read_text())["weights"]
                 size = sum(4 * (len(row) + 2) for row in weights) + run["cells"]
-                print(
-                    f"| {task} | {seed} | {returns[-1]:.1f} | {run['cells']} | {size:,} | {run['simulator_steps']:,} "
-                    f"| {run['train_seconds']:.0f} | {run['wall_seconds']:.0f} | {run['peak_bytes'] / 1e9:.2f} |",
-                    flush=True,
-                )
+                costs = [f"{run[key]:,.0f}" for key in ("simulator_steps", "train_seconds", "wall_seconds")]
+                row = task, seed, f"{returns[-1]:.1f}", run["cells"], f"{size:,}", *costs
+                print("", *row, f"{run['peak_bytes'] / 1e9:.2f}", "", sep=" | ", flush=True)
             missed |= target is not None and median(returns) < target
     sys.exit("a target was missed" if missed else 0)
 

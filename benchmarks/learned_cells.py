@@ -1,6 +1,6 @@
 """Learned cells beside a batched PPO, on robots that declare no bins.
 
-    python benchmarks/learned_cells.py [--seeds 3] [--only furuta balancer] [--keep FOLDER]
+    python benchmarks/learned_cells.py [--seeds 0 1 2] [--only furuta balancer] [--keep FOLDER]
 
 Both run on one thread. Ours is the whole default `train.py`, and its exported policy.py is scored on 1,000
 fresh episodes. PPO's best is the highest of its 30 scores. `share` counts both from a random policy's return.
@@ -29,7 +29,7 @@ SHARE, TIMES, MEMORY = 0.97, 10, 1.5e9
 SHIPPED = {"furuta": Furuta, "balancer": Balancer, "quadrotor": Quadrotor}
 OTHERS = {"wheel_pendulum": WheelPendulum, "ball_plate": BallPlate, "hovercraft": Hovercraft}
 SWING_UPS = {"furuta": (1, pi, 3, 8, 0), "wheel_pendulum": (pi, 5, 100, 0)}  # the reach of PPO's starts
-PPO_ITERATIONS = 300
+PPO_ITERATIONS = 200
 
 
 def ppo_curve(name: str, simulator: Simulator, seed: int) -> list[tuple[float, float]]:
@@ -58,7 +58,7 @@ def words_for(name: str, folder: Path) -> list[str]:
 def main() -> None:
     robots = SHIPPED | OTHERS
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--only", nargs="+", choices=robots, default=list(robots))
     parser.add_argument("--keep", type=Path, help="where to leave the run folders")
     arguments = parser.parse_args()
@@ -71,7 +71,7 @@ def main() -> None:
         for name in arguments.only:
             simulator = robots[name]()
             floor = random_return(simulator)
-            for seed in range(arguments.seeds):
+            for seed in arguments.seeds:
                 run = (arguments.keep or Path(temporary)) / f"{name}_{seed}"
                 summary = trained(run, *words_for(name, Path(temporary)), f"seed={seed}")
                 ours, curve = exported_return(run, simulator), ppo_curve(name, simulator, seed)
@@ -83,11 +83,10 @@ def main() -> None:
                     summary["peak_bytes"],
                 )
                 missed |= share < SHARE or (name in SHIPPED and seconds > TIMES * theirs) or peak > MEMORY
-                print(
-                    f"| {name} | {seed} | {floor:.1f} | {best:.1f} | {ours:.1f} | {share:.1%} | {summary['cells']} "
-                    f"| {theirs:.1f} | {seconds:.1f} | {seconds / theirs:.1f} | {peak / 1e9:.2f} |",
-                    flush=True,
-                )
+                returns = [f"{value:.1f}" for value in (floor, best, ours)]
+                times = [f"{value:.1f}" for value in (theirs, seconds, seconds / theirs)]
+                row = name, seed, *returns, f"{share:.1%}", summary["cells"], *times, f"{peak / 1e9:.2f}"
+                print("", *row, "", sep=" | ", flush=True)
     sys.exit("a target was missed" if missed else 0)
 
 

@@ -102,7 +102,11 @@ def pretend(request, monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
-    for name, value in (("_UPDATES", 2), ("SAMPLES", 750), ("_POINTS", 512)):
+    for name, value in (
+        ("_UPDATES", 2),
+        ("CHEAP", learned_cells.CHEAP._replace(samples=750)),
+        ("_POINTS", 512),
+    ):
         monkeypatch.setattr(learned_cells, name, value)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)

@@ -15,7 +15,7 @@ from mempi_torch.cells.scaling import Scaling
 from mempi_torch.declarations.actuators import Actuator
 
 _PASSES, _STEPS, _MINIBATCH = 3, 48, 512  # each pass works the returns out afresh, and takes so many steps
-_RATE = 2e-3
+_RATE, _TRACE = 2e-3, 0.95
 
 
 class ActionValues:
@@ -27,7 +27,7 @@ class ActionValues:
     def __init__(self, inputs: int, actuators: Sequence[Actuator], generator: torch.Generator) -> None:
         self._basis, offsets = command_basis(actuators, generator.device)
         self._absent = (offsets < 0).view(len(actuators), -1)
-        self.critic = Critic(inputs, generator)
+        self.critic = Critic(inputs, _TRACE, generator)
         self._network = Network(inputs, self._basis.shape[1], 0.01, generator)
         self._unit = 0.0
 

@@ -8,16 +8,16 @@ from torch import Tensor
 from mempi_torch.cells.network import Network
 from mempi_torch.cells.scaling import Scaling
 from mempi_torch.cells.streams import Segment
-from mempi_torch.tune import T
-
-TRACE = T("lam", 0.95)  # λ
 
 
 class Critic:
-    """The network works in units of the returns' own spread, so the reward's unit does not matter."""
+    """The network works in units of the returns' own spread, so the reward's unit does not matter.
 
-    def __init__(self, inputs: int, generator: torch.Generator) -> None:
-        self._network = Network(inputs, 1, 0.1, generator)
+    trace: λ. Near 1, a return rests on the rewards that followed, and less on V̂.
+    """
+
+    def __init__(self, inputs: int, trace: float, generator: torch.Generator) -> None:
+        self._network, self._trace = Network(inputs, 1, 0.1, generator), trace
         self.unit = Scaling.unknown(1, generator.device)
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class Critic:
         following = values.roll(-1, 0)
         following[breaks] = self(scaling.standard(segment.following[breaks]))
         errors = segment.rewards + discount * following.masked_fill_(segment.ended, 0) - values
-        carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (discount * TRACE)
+        carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (discount * self._trace)
         rows, shares = errors.unbind(), carried.unbind()
         for t in reversed(range(len(rows) - 1)):
             rows[t].addcmul_(shares[t], rows[t + 1])

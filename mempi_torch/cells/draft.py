@@ -14,10 +14,9 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.errors import require
 from mempi_torch.policy.tree import MAX_CELLS, Tree
 from mempi_torch.simulation.behaviour import Rule
-from mempi_torch.tune import T
 
 DEFAULT_CELLS = 256
-_LEAST_GAIN = T("least", 3e-4)  # a split must win back this share of what the table still loses
+_LEAST_GAIN = 3e-4  # a split must win back this share of what the table still loses
 _SPARE_DEPTH = 1  # beyond that of a balanced tree; the depth sets the time of a step on the robot
 
 

@@ -5,6 +5,7 @@ search for a table starts from theirs, as the exact search starts from the fully
 """
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 import torch
@@ -12,18 +13,22 @@ from torch import Tensor
 
 from mempi_torch.cells.actor import Actor
 from mempi_torch.cells.critic import Critic
+from mempi_torch.cells.effort import Effort
 from mempi_torch.cells.network import minibatches
 from mempi_torch.cells.restarts import promising
-from mempi_torch.cells.scaling import Scaling
+from mempi_torch.cells.scaling import LIMIT, Scaling
 from mempi_torch.cells.streams import Choice, Segment, Situations, Streams
 from mempi_torch.cells.traits import Traits
 from mempi_torch.simulation.rollouts import Rollouts
-from mempi_torch.tune import T
 
-SAMPLES = T("samples", 8192)  # steps behind one update
-MINIBATCH = 1024
-_WIDE_UPDATES = T("wide", 15)  # at first, random draws are held for many steps, so that episodes go far
+_WIDE_UPDATES = 15  # at first, random draws are held for many steps, so that episodes go far
 _LONGEST_HOLD = 64
+_DRIFT = 0.05  # the share of each update's samples in the scaling of the inputs
+_LAST_ENTROPY = 0.002
+# While searching, and when settled:
+_VIEWS = 8, 4  # the horizon, in units of the discount's reach
+_MOVES = 0.6, 0.3  # the chance that a roaming slot begins anew at an update
+_REVISITS = 0.7, 0.2  # and then from a state already visited, rather than from a start
 Pool = Callable[[list[Tensor]], list[Tensor]]  # joins each tensor with those of the other ranks
 
 
@@ -34,17 +39,19 @@ def between(searching: float, settled: float, polish: float) -> float:
 class Guide:
     """`polish` runs from 0, while it searches, to 1, when it has settled on a nearly deterministic policy."""
 
-    def __init__(self, rollouts: Rollouts, traits: Traits, generator: torch.Generator) -> None:
-        self._rollouts, self._traits = rollouts, traits
+    def __init__(
+        self, rollouts: Rollouts, traits: Traits, effort: Effort, generator: torch.Generator
+    ) -> None:
+        self._rollouts, self._traits, self._effort = rollouts, traits, effort
         self.actor = Actor(traits.features, rollouts.interface.actuators, generator)
-        self.critic = Critic(len(traits.input_names), generator)
+        self.critic = Critic(len(traits.input_names), effort.trace, generator)
         self.scaling = Scaling.unknown(len(traits.input_names), generator.device)
-        self.updates = 0
+        self.updates, self.best_reward = 0, -inf
         self._visited: Situations | None = None
 
     def discount(self, polish: float) -> float:
         """A short view learns fastest, but only where restarts carry values back from far ahead."""
-        views = between(T("v0", 8.0), T("v1", 4.0), polish) if self._traits.roams else T("vg", 1.0)
+        views = between(*_VIEWS, polish) if self._traits.roams else 1
         own = 1.0 if self._traits.in_step else 1 - views / self._rollouts.horizon
         return min(own, self._rollouts.discount)
 
@@ -67,8 +74,8 @@ class Guide:
         if self._visited is not None:
             inputs = self.scaling.standard(self._visited.inputs)
             revisits = self._visited.rows(promising(self.critic(inputs), inputs, slots, generator))
-            again = roaming & (draws[0] < between(T("re0", 0.7), T("re1", 0.2), polish))
-            moved = roaming & (draws[1] < between(T("mv0", 0.6), T("mv1", 0.3), polish))
+            again = roaming & (draws[0] < between(*_REVISITS, polish))
+            moved = roaming & (draws[1] < between(*_MOVES, polish))
             streams.move(moved, streams.drawn_starts(roaming).replaced(again, revisits))
         segment = streams.run(self._sampler(slots, generator), length)
         self._visited = streams.visited
@@ -76,38 +83,26 @@ class Guide:
 
     def learn(self, segment: Segment, polish: float, pool: Pool, generator: torch.Generator) -> None:
         """One update. All ranks make the same one, from the same `generator`."""
-        valid, rate = segment.valid, T("lr", 4e-3) * (1 - 0.95 * polish)
+        valid, rate = segment.valid, self._effort.rate * (1 - 0.95 * polish)
         values, returns = self.critic.returns(segment, self.scaling, self.discount(polish))
-        inputs, actions, values, returns = pool(
-            [p[valid] for p in (segment.inputs, segment.actions, values, returns)]
-        )
-        share = max(1 / (self.updates + 1), T("ema", 0.05) * (1 - polish))
+        parts = segment.inputs, segment.actions, segment.rewards, returns - values, returns
+        inputs, actions, rewards, leads, returns = pool([part[valid] for part in parts])
+        share = max(1 / (self.updates + 1), _DRIFT * (1 - polish))
         self.scaling = self.scaling.moved(inputs, share)
-        advantages = returns - values
-        advantages = (
-            Scaling.unknown(1, inputs.device).moved(advantages[:, None], 1).standard(advantages[:, None])[0]
-        )
-        targets = self.critic.standard(returns, max(share, 0.1))
-        standard, actions, features = (
-            self.scaling.standard(inputs),
+        advantages = Scaling.unknown(1, leads.device).moved(leads[:, None], 1).standard(leads[:, None])[0]
+        targets, standard = self.critic.standard(returns, max(share, 0.1)), self.scaling.standard(inputs)
+        actions, features, rows = (
             actions.T[:, None].contiguous(),
             self._traits.features,
+            standard.T.contiguous(),
         )
         before = self.actor.log_chances(standard[:features], actions)
-        entropy = (
-            between(T("ge0", 0.006) if self._traits.costly else T("e0", 0.02), T("e1", 0.002), polish)
-            / self.actor.actuators
-        )
-        epochs, size = (T("gep", 8), T("gmb", 512)) if self._traits.costly else (T("ep", 2), MINIBATCH)
-        rate *= T("glr", 0.3) if self._traits.costly else 1
-        rows = standard.T.contiguous()
-        for part in minibatches(len(targets), size, epochs, generator):
-            x = rows.index_select(0, part).T
+        entropy = between(self._effort.entropy, _LAST_ENTROPY, polish) / self.actor.actuators
+        for part in minibatches(len(targets), self._effort.minibatch, self._effort.epochs, generator):
+            x, taken = rows.index_select(0, part).T, actions[..., part]
             self.critic.fit(x, targets[part], rate)
-            self.actor.improve(
-                x[:features], actions[..., part], before[part], advantages[part], entropy, rate
-            )
-        self.updates += 1
+            self.actor.improve(x[:features], taken, before[part], advantages[part], entropy, rate)
+        self.updates, self.best_reward = self.updates + 1, max(self.best_reward, float(rewards.max()))
 
     def _sampler(self, slots: int, generator: torch.Generator) -> Choice:
         device, scaling = generator.device, self.scaling.first(self._traits.features)
@@ -119,12 +114,12 @@ class Guide:
         def choose(features: Tensor) -> Tensor:
             nonlocal held
             drawn = torch.rand(shape, generator=generator, device=device)
-            held = (
-                torch.where(torch.rand(shape, generator=generator, device=device) < renewals, drawn, held)
-                if wide
-                else drawn
-            )
-            return self.actor.draw((features.T - scaling.mean).mul_(factor).clamp_(-8, 8), held)
+            if wide:
+                drawn = torch.where(
+                    torch.rand(shape, generator=generator, device=device) < renewals, drawn, held
+                )
+            held = drawn
+            return self.actor.draw((features.T - scaling.mean).mul_(factor).clamp_(-LIMIT, LIMIT), held)
 
         return choose
 
@@ -134,6 +129,7 @@ class Guide:
             "critic": self.critic.state(),
             "scaling": list(self.scaling),
             "updates": self.updates,
+            "best_reward": self.best_reward,
             "visited": None if self._visited is None else list(self._visited),
         }
 
@@ -141,4 +137,5 @@ class Guide:
         self.actor.network.restore(state["actor"])
         self.critic.restore(state["critic"])
         self.scaling, self.updates = Scaling(*state["scaling"]), state["updates"]
+        self.best_reward = state["best_reward"]
         self._visited = None if state["visited"] is None else Situations(*state["visited"])

@@ -5,15 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from math import ceil, inf
 
-from mempi_torch.tune import T
-
 SEARCH, POLISH, SHAPE, IMPROVE, DONE = "search", "polish", "shape", "improve", "done"
 SEARCH_TIME, POLISH_TIME, SHAPE_TIME = 0.5, 0.75, 0.93  # the shares of `minutes` by which each must end
-_LEAST_SEARCH = T("least_search", 8)  # iterations; a swing-up's return lies flat for about half as many
-_POLISH_SHARE = T("polish", 0.6)  # of the search's iterations
+_LEAST_SEARCH = 8  # iterations; a swing-up's return lies flat for about half as many
+_POLISH_SHARE = 0.6  # of the search's iterations
 _RISE = 0.02  # of all that has been gained; less is no progress
-_COLLAPSE = 0.2  # of all that has been gained; a search that ends so far down goes back to its best
-_MOST_SHAPES, _STALE_SHAPES = T("shapes", 14), T("stale", 3)
+_TRIFLE = 0.002  # the same, for a table
+_COLLAPSE = 0.1  # of all that has been gained; a search that ends so far down goes back to its best
+_MOST_SHAPES, _STALE_SHAPES = 14, 2
 _MOST_IMPROVEMENTS, _STALE_IMPROVEMENTS = 12, 2
 
 
@@ -23,7 +22,7 @@ class Progress:
     done: the iterations of this phase so far. stalled: those since the last that made progress.
     spent: the guide's iterations in all.
     first, record: the guide's first return, and its return when it last made progress.
-    polish_length, polish_began: the iterations that polishing gets, and the share of `minutes` gone before it.
+    polish_length, polish_began: polishing's iterations, and the share of `minutes` gone before them.
     """
 
     phase: str = SEARCH
@@ -42,6 +41,10 @@ class Progress:
         by_clock = (clock - self.polish_began) / max(POLISH_TIME - self.polish_began, 0.05)
         return min(1.0, max((self.done + part) / self.polish_length, by_clock))
 
+    def patience(self, usual: int, ceiling: float) -> int:
+        """Far below the `ceiling`, a flat return may be a pole that swings but does not balance yet."""
+        return usual * (3 if self.record - self.first < 0.7 * (ceiling - self.first) else 1)
+
     def guided(self, mean: float, error: float, patience: int, most: int, clock: float) -> Progress:
         """After an iteration of the guide that scored `mean`. most: its iterations, polishing included."""
         first = min(self.first, mean)
@@ -53,12 +56,17 @@ class Progress:
             if rose and now.spent + self.polish_length - self.done <= most and clock < POLISH_TIME:
                 return replace(now, done=self.done)  # a calmer policy has found more to learn
             return now._entering(SHAPE) if self.polish(1, clock) == 1 else now
-        # The longer that progress took to come, the longer it is waited for. None at all is no reason to stop.
+        # The longer that progress took, the longer it is waited for. None at all is no reason to stop.
         settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and now.stalled < now.done - 1
         length = ceil(_POLISH_SHARE * now.done)
         if (settled and now.done >= _LEAST_SEARCH) or now.done + length >= most or clock >= SEARCH_TIME:
             return replace(now._entering(POLISH), polish_length=length, polish_began=clock)
         return now
+
+    @property
+    def trifle(self) -> float:
+        """A gain in a table's return that is not worth another iteration."""
+        return _TRIFLE * max(self.record - self.first, 0)
 
     def has_collapsed(self, mean: float, error: float) -> bool:
         return mean + 3 * error < self.record - _COLLAPSE * (self.record - self.first)

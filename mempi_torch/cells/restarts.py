@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.tune import T
-
-_NOVEL = T("novel", 0.3)  # the share of restarts that go to rare states rather than to valuable ones
+_NOVEL = 0.3  # the share of restarts that go to rare states rather than to valuable ones
 _DIRECTIONS, _STRIPES = 3, 12  # of the random grid in which rarity is counted
 
 
@@ -17,7 +15,7 @@ def promising(values: Tensor, inputs: Tensor, count: int, generator: torch.Gener
     device = generator.device
     draws = torch.rand(2, count, generator=generator, device=device)
     ranked, order = values.sort()
-    wanted = ranked[-1] - draws[0] * (ranked[-1] - ranked[0]) * T("span", 0.5)
+    wanted = ranked[-1] - draws[0] * (ranked[-1] - ranked[0]) / 2
     valuable = order[torch.searchsorted(ranked, wanted).clamp_(max=len(order) - 1)]
 
     directions = torch.randn(_DIRECTIONS, len(inputs), generator=generator, device=device)

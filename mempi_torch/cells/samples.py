@@ -14,7 +14,7 @@ _FLOOR = 1e-4  # the weight of a state that only exploration reached; it decides
 
 
 class Samples(NamedTuple):
-    """greedy: [L, B, actuators], the table's own actions. weights: [L, B], each state's mass under the table."""
+    """greedy: [L, B, actuators], the table's actions. weights: [L, B], each state's mass under it."""
 
     segment: Segment
     greedy: Tensor

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LIMIT = 8.0  # standard deviations that a network is shown
+LIMIT = 8.0  # standard deviations that a network is shown
 _ROUNDING = 1e-6  # a spread below this share of the mean is float32's own
 
 
@@ -31,7 +31,7 @@ class Scaling(NamedTuple):
 
     def standard(self, numbers: Tensor) -> Tensor:
         """numbers: [N, C]. Returns [C, N], with outliers held at the limit."""
-        return (numbers.T.contiguous() - self.mean).mul_(self.factor).clamp_(-_LIMIT, _LIMIT)
+        return (numbers.T.contiguous() - self.mean).mul_(self.factor).clamp_(-LIMIT, LIMIT)
 
     def moved(self, numbers: Tensor, share: float) -> Scaling:
         """That of a mixture in which `numbers`, [N, C], make up `share`."""

@@ -64,6 +64,11 @@ class Segment(NamedTuple):
     ages: Tensor
     earned: Tensor
 
+    def tally(self) -> Tensor:
+        """[B, 2], the summed return of the episodes that each slot finished, and their number."""
+        finished = self.over & self.valid
+        return torch.stack([self.earned.where(finished, 0).sum(0), finished.sum(0)], 1)
+
 
 class Streams:
     """B slots, all of which begin at `reset`.
@@ -74,6 +79,11 @@ class Streams:
     starts: a stock of situations from `reset` and, in its second half, from `exploring_starts`.
     visited: some of the situations that the latest segment met.
     """
+
+    now: Situations
+    _alive: Tensor
+    _ages: Tensor
+    _earned: Tensor
 
     def __init__(self, rollouts: Rollouts, traits: Traits, slots: int, generator: torch.Generator) -> None:
         self.slots, self.steps = slots, 0

@@ -1,16 +1,17 @@
 """State-informed policy iteration on cells that are learned too. docs/method.md describes its phases."""
 
 from dataclasses import asdict, fields, replace
-from math import ceil
-from typing import Any
+from math import ceil, inf
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from mempi_torch.cells.action_values import ActionValues
 from mempi_torch.cells.draft import Draft, cell_budget
-from mempi_torch.cells.growth import cell_values
-from mempi_torch.cells.guide import SAMPLES, Guide
+from mempi_torch.cells.effort import CHEAP, COSTLY
+from mempi_torch.cells.guide import Guide
+from mempi_torch.cells.improvement import improvements
 from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
 from mempi_torch.cells.samples import LADDER, Samples, soft_samples
 from mempi_torch.cells.scaling import Scaling
@@ -24,20 +25,19 @@ from mempi_torch.learners.improvement import StateInformedOptions
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.tree import Tree
 from mempi_torch.ranks import Ranks
-from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.score import Score, score_behaviour
-from mempi_torch.tune import T
+from mempi_torch.threads import threads_for
 
 _UPDATES = 10  # of the guide in one iteration, at least
-_FIRST_CELLS = 16  # the budget doubles from here, so that early splits are placed on the table's own states
-_POINTS = T("points", 32768)  # that the splits are fitted to; several actuators get fewer, down to half
-_THRIFT = 4  # a costly simulator has so many times fewer slots, and its square fewer scoring episodes
+_FIRST_CELLS = 16  # the budget grows from here, so that early splits are placed on the table's own states
+_POINTS = 32768  # that the splits are fitted to; several actuators get fewer, down to half
 
 
 class LearnedCells(Learner):
     """
     draft: the latest table. best, best_score: the one to export, if any has been scored.
     points: [N, features], recent states of the guide and then of the tables.
+    fallback: the guide as it was when it last made progress.
     by_cells: [cells, return] of each table that was scored while they grew.
     """
 
@@ -58,12 +58,11 @@ class LearnedCells(Learner):
                 f"algo.{option.name} applies to declared bins alone, and these cells are learned",
             )
         self.traits = traits = traits_of(problem.rollouts)
-        thrift = _THRIFT if traits.costly else 1
-        slots = max(settings.episodes // (8 * thrift), min(settings.episodes, 64 // thrift))
+        effort, scale = COSTLY if traits.costly else CHEAP, max(1, settings.episodes // Settings.episodes)
+        slots, self._samples = min(settings.episodes, effort.slots * scale), effort.samples * scale
         self._slots = min(ceil(slots / self.ranks.size), problem.batch)
-        self._scoring = max(2, ceil(settings.scoring_episodes / thrift**2))
         self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)
-        self.guide = Guide(problem.rollouts, traits, self._shared("guide"))
+        self.guide = Guide(problem.rollouts, traits, effort, self._shared("guide"))
         self.values = ActionValues(len(traits.input_names), actuators, self._shared("values"))
         self.progress, self.draft = Progress(), Draft.blank(traits.features, len(actuators), device)
         self.best: Draft | None = None
@@ -71,67 +70,60 @@ class LearnedCells(Learner):
         self.fallback: dict[str, Any] | None = None
         self.points = torch.zeros(0, traits.features, device=device)
         self.typical = torch.zeros(3, len(problem.interface.sensors), device=device)
+        self._sketch: Draft | None = None
         self.by_cells: list[list[float]] = []
 
     @torch.inference_mode()
     def iterate(self) -> Metrics:
-        phase = self.progress.phase
-        metrics = (
-            self._guide()
-            if phase in (SEARCH, POLISH)
-            else self._shape()
-            if phase == SHAPE
-            else self._improve()
-        )
-        self.converged = self.progress.phase == DONE
+        phases = {SEARCH: self._guide, POLISH: self._guide, SHAPE: self._shape}
+        metrics = phases.get(self.progress.phase, self._improve)()
+        self.converged, self._sketch = self.progress.phase == DONE, None
         if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
             self.restore(self.ranks.from_leader(self.state()))
         return metrics
 
     def _guide(self) -> Metrics:
+        began, before, score = self.guide.state(), self.progress, self._practise()
+        if score is None:
+            return {}
+        error = score.standard_error if score.episodes > 1 else 0.0
+        ceiling = self.guide.best_reward * self.problem.horizon if self.traits.roams else -inf
+        patience = before.patience(self.options.patience, ceiling)
+        self.progress = before.guided(score.mean, error, patience, self.options.max_iterations, self._clock())
+        search_ends = (before.phase, self.progress.phase) == (SEARCH, POLISH)
+        if self.progress.record > before.record:
+            self.fallback = began
+        elif search_ends and before.has_collapsed(score.mean, error):
+            self.guide.restore(self.fallback or began)
+        return {"return/guide": score.mean}
+
+    def _practise(self) -> Score | None:
+        """Update the guide for a horizon or more. Gives its score, unless time ran out before it had one."""
         guide, generator, shared = self.guide, self.generator("guide", self.iteration), self._shared("learn")
-        streams, whole = (
-            Streams(self.problem.rollouts, self.traits, self._slots, generator),
-            guide.whole_slots(self._slots),
-        )
-        length = ceil(SAMPLES / (self._slots * self.ranks.size))
-        updates, points, ends = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
-        began = guide.state()
+        streams = Streams(self.problem.rollouts, self.traits, self._slots, generator)
+        length = ceil(self._samples / (self._slots * self.ranks.size))
+        updates, points, tallies = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
         for update in range(updates):
             polish = self.progress.polish(update / updates, self._clock())
             segment = guide.explore(streams, length, polish, generator)
             guide.learn(segment, polish, self._pool, shared)
-            points.append(self._points_of(segment, _POINTS // updates))
-            finished = (segment.over & segment.valid)[:, :whole]
-            ends.append(torch.stack([segment.earned[:, :whole].where(finished, 0).sum(0), finished.sum(0)]))
+            points.append(self._points_of(segment, ceil(_POINTS / updates)))
+            tallies.append(segment.tally()[: guide.whole_slots(self._slots)])
             if self.time_is_up():
                 break
-        self.points = self._pool([torch.cat(points)])[0]
-        self.typical = streams.typical()
-        totals, counts = self._pool([torch.stack(ends).sum(0).T])[0].T
+        self.points, self.typical = self._pool([torch.cat(points)])[0], streams.typical()
+        totals, counts = self._pool([torch.stack(tallies).sum(0)])[0].T
         self.total(Score(steps=streams.steps))
-        if not bool(counts.all()):  # out of time
-            return {}
-        score = Score.of_returns(totals / counts)
-        error, before = score.standard_error if score.episodes > 1 else 0.0, self.progress
-        limits = self.options.patience, self.options.max_iterations
-        self.progress = before.guided(score.mean, error, *limits, self._clock())
-        if self.progress.record > before.record:
-            self.fallback = began
-        elif (before.phase, self.progress.phase) == (SEARCH, POLISH) and before.has_collapsed(
-            score.mean, error
-        ):
-            guide.restore(self.fallback or began)
-        return {"return/guide": score.mean}
+        return Score.of_returns(totals / counts) if bool(counts.all()) else None
 
     def _shape(self) -> Metrics:
         """Move and add splits, so that on the table's own states it chooses as the guide would."""
-        metrics = {}
+        metrics: Metrics = {}
         if self.best is not None:
             samples = self._sample(self.draft, metrics)
             fresh = self._pool([self._points_of(samples.segment, _POINTS // 2)])[0]
             self.points = torch.cat([fresh, self._thinned(self.points, _POINTS - len(fresh))])
-        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * 2**self.progress.done)
+        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * 4**self.progress.done)
         self.draft = self._reshaped(self.draft, cells)
         score = self._score(self.draft)
         self.by_cells = [*self.by_cells, [self.draft.cells, score.mean]]
@@ -142,26 +134,15 @@ class LearnedCells(Learner):
         return {"return/greedy": score.mean, "policy/cells": self.draft.cells, **metrics}
 
     def _improve(self) -> Metrics:
-        """The paper's step. As Q̂ is inexact, it is tried in fewer and fewer cells until it scores better."""
+        """The paper's step. As Q̂ is inexact, a change is kept only if it scores better."""
         assert self.best is not None and self.best_score is not None
-        draft, metrics, rose = self.best, {}, False
-        samples, scaling = self._sample(draft, metrics), self.guide.scaling
+        metrics: Metrics = {}
+        draft, scaling, rose = self.best, self.guide.scaling, False
+        samples = self._sample(draft, metrics)
         self.values.fit(samples, scaling, self.guide.discount(1), self._pool, self._shared("fit"))
-        valid = samples.segment.valid
-        inputs, greedy, weights = self._pool(
-            [p[valid] for p in (samples.segment.inputs, samples.greedy, samples.weights)]
-        )
-        gains = self.values.advantages(scaling.standard(inputs), greedy) * weights[:, None, None]
-        find = draft.finder(self._scaling).choose
-        cells = torch.cat([find(part[:, : self.traits.features]) for part in inputs.split(8192)])
-        leads, entries = cell_values(cells.flatten(), gains.flatten(0, 1), len(draft.entries)).max(1)
-        changing = leads.argsort(descending=True, stable=True)[: int((leads > 0).sum())]
-        for size in sorted({ceil(len(changing) / part) for part in (1, 4, 16)} - {0}, reverse=True):
-            changed = draft._replace(
-                entries=draft.entries.index_put((changing[:size],), entries[changing[:size]])
-            )
+        for changed in improvements(draft, samples, self.values, scaling, self._pool):
             rose = self._offer(changed, self._score(changed), clearly=True)
-            if rose or self.time_is_up():
+            if self.best is changed or self.time_is_up():
                 break
         metrics["policy/changed_cells"] = int((self.best.entries != draft.entries).sum())
         self.progress = self.progress.improved(rose)
@@ -177,9 +158,8 @@ class LearnedCells(Learner):
         samples = soft_samples(
             streams, follow, self._counts, self.settings.epsilon, problem.discount, length, generator
         )
-        segment = samples.segment
-        returns = self._pool([segment.earned[segment.over & segment.valid]])[0]
-        metrics["return/behaviour"] = float(returns.mean())
+        total, count = self._pool([samples.segment.tally()])[0].sum(0)
+        metrics["return/behaviour"] = float(total / count)
         self.total(Score(steps=streams.steps))
         self.typical = streams.typical()
         return samples
@@ -192,26 +172,23 @@ class LearnedCells(Learner):
         )
 
     def _score(self, draft: Draft) -> Score:
-        episodes, rule = self.ranks.share(self._scoring), draft.rule(self._scaling)
+        episodes, rule = self.ranks.share(self.settings.scoring_episodes), draft.rule(self._scaling)
         return self.total(score_behaviour(self.problem.rollouts, rule, episodes, self.generator("score")))
 
     def _offer(self, draft: Draft, score: Score, clearly: bool = False) -> bool:
-        """Keep the better table. True if this one leads by more than chance would give."""
+        """Keep the better table. True if this one leads by more than chance would give, and by enough."""
         lead = float("inf") if self.best_score is None else score.mean - self.best_score["mean"]
-        rose = lead > score.standard_error / 2
-        if rose or (lead >= 0 and not clearly):
+        if lead > score.standard_error / 2 or (lead >= 0 and not clearly):
             self.best, self.best_score = draft, asdict(score)
-        return rose
+        return lead > max(score.standard_error / 2, self.progress.trifle)
 
     def _points_of(self, segment: Segment, count: int) -> Tensor:
-        return self._thinned(
-            segment.inputs[..., : self.traits.features][segment.valid], ceil(count / self.ranks.size)
-        )
+        features = segment.inputs[..., : self.traits.features][segment.valid]
+        return self._thinned(features, ceil(count / self.ranks.size))
 
     def _thinned(self, points: Tensor, count: int) -> Tensor:
-        return points[
-            torch.randperm(len(points), generator=self._shared("thin"), device=points.device)[: max(count, 0)]
-        ]
+        order = torch.randperm(len(points), generator=self._shared("thin"), device=points.device)
+        return points[order[: max(count, 0)]]
 
     def _pool(self, parts: list[Tensor]) -> list[Tensor]:
         return [torch.cat(alike) for alike in zip(*self.ranks.gather(parts), strict=True)]
@@ -234,20 +211,21 @@ class LearnedCells(Learner):
         return self.best is not None
 
     def deployed(self) -> tuple[Tensor, Tree | None]:
+        return self._kept().finished(self._scaling, self.typical)
+
+    def _kept(self) -> Draft:
         """A run that stops while the guide is still learning gets a table sketched from it, unscored."""
-        with torch.inference_mode():
-            best = self.best or self._reshaped(self.draft, self.budget)
-        return best.finished(self._scaling, self.typical)
+        if self.best is None and self._sketch is None:
+            with torch.inference_mode(), threads_for(large=False):
+                self._sketch = self._reshaped(self.draft, self.budget)
+        return self.best or cast(Draft, self._sketch)
 
     def details(self) -> dict[str, Any]:
-        table, tree = self.deployed()
-        assert tree is not None
-        rollouts, rule, episodes = self.problem.rollouts, Rule.of(tree, table), max(2, self._scoring // 4)
-        seed = self.settings.seed
-        return {
-            "return_by_cells": sorted(map(list, dict(sorted(map(tuple, self.by_cells))).items())),
-            "sensor_importance": sensor_importance(rollouts, rule, self.points, episodes, seed),
-        }
+        rule, episodes = self._kept().rule(self._scaling), max(4, self.settings.scoring_episodes // 8)
+        with threads_for(large=False):
+            lost = sensor_importance(self.problem.rollouts, rule, self.points, episodes, self.settings.seed)
+        best_by_cells = {int(cells): value for cells, value in sorted(self.by_cells)}
+        return {"return_by_cells": list(map(list, best_by_cells.items())), "sensor_importance": lost}
 
     def state(self) -> dict[str, Any]:
         drafts = {"draft": list(self.draft), "best": self.best and list(self.best)}
@@ -263,4 +241,4 @@ class LearnedCells(Learner):
         self.draft, self.best = Draft(*state["draft"]), state["best"] and Draft(*state["best"])
         self.guide.restore(state["guide"])
         self.values.restore(state["values"])
-        self.progress = Progress(**state["progress"])
+        self.progress, self._sketch = Progress(**state["progress"]), None

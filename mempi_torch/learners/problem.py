@@ -19,7 +19,6 @@ from mempi_torch.simulation.switch_costs import SwitchCosts
 
 Source = Simulator | Model | EpisodeLog
 MAX_HORIZON = 1_000_000
-_MOST_COPIES = 128  # of an environment, under learned cells; more would cost memory and gain no speed
 _MANY_EPISODES, _MANY_TRANSITIONS = 8192, 2**20
 
 
@@ -55,8 +54,6 @@ class Problem:
                 Interface(source.sensors, source.actuators, memory),
                 (source.horizon, source.discount),
             )
-            if source.keeps_state and self.interface.is_learned:
-                self.batch = min(self.batch, _MOST_COPIES)
         else:
             raise MempiError(f"env must give a Simulator, a Model or a log, not a {type(source).__name__}")
         self.horizon = own[0] if horizon is None else horizon

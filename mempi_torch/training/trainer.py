@@ -25,7 +25,7 @@ from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.threads import threads_for
 
 SUMMARY_VERSION = 1
-_SWITCH_STEPS, _SWITCH_EPISODES = 20_000, 200  # at most, behind `switch_rate`
+_SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate`
 
 
 class Trainer:
@@ -119,7 +119,7 @@ class Trainer:
             result["evaluation_episodes"] = score.episodes
         table = learner.deployed()[0]
         if problem.log is None and learner.samples:
-            episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 8), _SWITCH_EPISODES)
+            episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 4), _SWITCH_EPISODES)
             with threads_for(large=False):
                 rate = switch_rate(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
             result["switch_rate"] = rate

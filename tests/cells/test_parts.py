@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mempi_torch import Actuator, Policy, Sensor
 from mempi_torch.cells import network
 from mempi_torch.cells.actor import CLIP, Actor, command_basis
-from mempi_torch.cells.critic import TRACE, Critic
+from mempi_torch.cells.critic import Critic
 from mempi_torch.cells.draft import Draft
 from mempi_torch.cells.progress import POLISH, SEARCH, Progress
 from mempi_torch.cells.samples import importance
@@ -17,6 +17,7 @@ from mempi_torch.cells.streams import Segment
 from mempi_torch.declarations.interface import Interface
 
 CPU = torch.device("cpu")
+TRACE = 0.8
 SEEDS = st.integers(0, 2**31)
 
 
@@ -80,7 +81,7 @@ def test_returns_follow_their_recursion(seed):
     over, rewards = ended | cut, torch.randn(length, slots, generator=generator)
     following = torch.where(over[..., None], others[1:], inputs[1:])
     segment = Segment(inputs[:-1], following, None, rewards, ended, over, None, None, None)
-    critic, scaling = Critic(2, generator), Scaling(torch.zeros(2, 1), torch.ones(2, 1))
+    critic, scaling = Critic(2, TRACE, generator), Scaling(torch.zeros(2, 1), torch.ones(2, 1))
     critic.standard(torch.tensor([0.0, 40.0]), 1)
     before = critic(inputs[0].T)
     critic.standard(torch.tensor([5.0, 9.0]), 0.5)

@@ -1,0 +1,24 @@
+"""How many steps to simulate, and how much to make of each."""
+
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    """
+    slots: the episodes that run side by side.
+    samples: the steps behind one update of the guide, which passes over them `epochs` times.
+    rate, entropy: Adam's step, and the reward for staying random, until polishing lowers both.
+    trace: λ. Where there are no restarts to teach the critic, returns must rest more on rewards.
+    """
+
+    slots: int
+    samples: int
+    epochs: int
+    minibatch: int
+    rate: float
+    entropy: float
+    trace: float
+
+
+CHEAP = Effort(256, 8192, 2, 1024, 4e-3, 0.02, 0.95)
+COSTLY = Effort(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985)
