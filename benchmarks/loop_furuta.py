@@ -24,7 +24,7 @@ NAMES += ("pole_mass", "pole_length", "pole_damping")
 OURS = Furuta()
 COUNT, SPEED_NOISE, FINE = 2 * pi / 2048, 0.05, 0.001  # rad, rad/s, s
 EPISODES, RECORDED = 100, 10  # of 6 s each
-UPRIGHT, LAST = 0.2, 100  # a success stays within this many rad for the last 2 s, and never touches a stop
+LAST, LEANS = 100, (0.5, 0.2)  # an episode is judged by the pole's furthest lean in its last 2 s, in rad
 
 
 def mujoco_model(true: dict[str, float]) -> mujoco.MjModel:
@@ -44,8 +44,10 @@ def mujoco_model(true: dict[str, float]) -> mujoco.MjModel:
         biastype="affine" biasprm="0 0 {-drive * true["motor_constant"]}"/></actuator></mujoco>""")
 
 
-def episode(model: mujoco.MjModel, run: Path, delay: int, seed: int, explore: float = 0) -> tuple[list, bool]:
-    """Its rows of readings and command, and whether it succeeded. It explores as the sketch does."""
+def episode(
+    model: mujoco.MjModel, run: Path, delay: int, seed: int, explore: float = 0
+) -> tuple[list, float]:
+    """Its rows of readings and command, and that lean, or π if it touched a stop. It explores as a sketch."""
     controller = runpy.run_path(str(run / "export" / "policy.py"))["Controller"]()
     data, random = mujoco.MjData(model), np.random.default_rng(seed)
     data.qpos, data.qvel = random.uniform(-0.1, 0.1, 2) + np.array([0, pi]), random.uniform(-0.1, 0.1, 2)
@@ -64,7 +66,7 @@ def episode(model: mujoco.MjModel, run: Path, delay: int, seed: int, explore: fl
             mujoco.mj_step(model, data)
             touched |= data.nefc > 0
         leans.append(abs((data.qpos[1] + pi) % (2 * pi) - pi))
-    return rows, not touched and max(leans[-LAST:]) < UPRIGHT
+    return rows, pi if touched else max(leans[-LAST:])
 
 
 def ranges(low: float, high: float) -> str:
@@ -78,9 +80,10 @@ def trial(folder: Path, seed: int, delay: int) -> None:
 
     def tried(name: str, *words: str) -> None:
         summary = trained(folder / name, *words, f"seed={seed}")
-        wins = sum(episode(model, folder / name, delay, 1000 + k)[1] for k in range(EPISODES))
+        leans = np.array([episode(model, folder / name, delay, 1000 + k)[1] for k in range(EPISODES)])
         print(
-            f"seed {seed}, {name}: {wins} of {EPISODES} episodes succeed;",
+            f"seed {seed}, {name}: of {EPISODES} episodes,",
+            *(f"{(leans < most).sum()} stay within {most} rad;" for most in LEANS),
             f"return {summary['return']:.0f} in its simulator, after {summary['train_seconds']:.0f} s",
             flush=True,
         )

@@ -110,8 +110,8 @@ class Fit:
             yield f"the delay is the longest that was tried, {self.longest} steps; raise --max-delay"
         for name in self.model.plant.rebuilt:
             yield (
-                f"{name} is fitted but will not be randomised, since setting the attribute does not do what "
-                "the constructor does; override set_parameters"
+                f"{name} is fitted but will not be randomised, since the simulator cannot take a value for "
+                "each episode; use the attribute only in tensor arithmetic on [B], or override set_parameters"
             )
 
 

@@ -45,6 +45,7 @@ class Plant:
     ) -> None:
         self.simulator, self.ranges, self._build, self._device = simulator, ranges, build, device
         self._name, self._columns = type(simulator).__name__, list(continuous_columns(simulator))
+        self._inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
         self._generator = generator_for(device, "fit")
         self._probes = Moves(*(part[:_PROBES] for part in moves))
         self._scales = torch.cat([moves.next_state, moves.next_readings], 1).std(0)
@@ -121,15 +122,20 @@ class Plant:
             if parameters:
                 simulator.set_parameters({k: v.to(self._device, self.dtype) for k, v in parameters.items()})
             with Calm() if self._calm_reset else nullcontext():
-                start = simulator.reset(batch, self._generator).state.cpu().double()
+                start = simulator.reset(batch, self._generator)
+            first = start.state.cpu().double()
+        shapes = (batch, len(self._constant)), (batch, self._inputs)
+        mistake = f"{self._name} changes its shapes when each episode has parameters of its own"
+        require((first.shape, start.readings.shape) == shapes, mistake)
 
         def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> tuple[Tensor, Tensor]:
-            state = start.where(self._constant, state).to(self._device, self.dtype)
+            state = first.where(self._constant, state).to(self._device, self.dtype)
             commands, calm = commands.to(self._device, torch.float32), Calm(self._unrounded)
             with blaming(f"{self._name}.step"), torch.no_grad(), calm if self._calm else nullcontext():
                 if length is not None and original.time_step:
                     simulator.set_parameters({"time_step": (length * original.time_step).to(state)})
                 result = simulator.step(state, commands, stage, self._generator)
+            require((result.state.shape, result.readings.shape) == shapes, mistake)
             self._roundings = calm.roundings
             return result.state.cpu().double(), result.readings[:, self._columns].cpu().double()
 

@@ -69,12 +69,21 @@ def write_results(fit: Fit, env: Mapping[str, Any], folder: Path) -> dict[str, A
         "randomize": {"defaults": ["none", "_self_"], **randomization_of(fit)},
     }
     for group, config in configs.items():
-        text = yaml.safe_dump(config, sort_keys=False, default_flow_style=None, allow_unicode=True)
+        text = yaml.safe_dump(_literal(config), sort_keys=False, default_flow_style=None, allow_unicode=True)
         heading = f"# Written by mempi fit, format version {FORMAT_VERSION}\n"
-        write_atomically(folder / group / f"{NAME}.yaml", heading + text.replace("${", "\\${"))
+        write_atomically(folder / group / f"{NAME}.yaml", heading + text)
     write_atomically(folder / "fit.png", picture)
     write_atomically(folder / "fit.json", json.dumps(document, indent=2) + "\n")
     return document
+
+
+def _literal(value: Any) -> Any:
+    """So that Hydra does not take a text for an interpolation."""
+    if isinstance(value, Mapping):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return value.replace("${", "\\${") if isinstance(value, str) else value
 
 
 def summary_rows(document: Mapping[str, Any]) -> list[tuple[str, str]]:

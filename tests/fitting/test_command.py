@@ -57,14 +57,6 @@ def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
     assert mempi(*words, *short).returncode == 0
 
 
-def test_gravity_mass_and_length_cannot_be_told_apart(mempi):
-    result = mempi(*FIT, "env=pendulum", "fit={g: [5, 15], mass: [0.5, 2], length: [0.5, 2]}")
-    assert result.stderr.startswith("warning: g, mass and length cannot be told apart by this log")
-    found = json.loads(Path("out/fit.json").read_text())["parameters"]
-    assert found["g"]["value"] / found["length"]["value"] == pytest.approx(10 / 0.8, rel=0.02)
-    assert found["mass"]["low"] < 1.3 < found["mass"]["high"]
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -60,11 +60,13 @@ class Awkward(Axis):
         return super().read(x @ torch.ones(1, 1), generator)
 
 
-def written(path, tip=0, gain=14, delay=1, law=None, read=lambda x: x, noise=0.003, jitter=0, rows=240):
+def written(
+    path, tip=0, gain=14, delay=1, law=None, read=lambda x: x, noise=0.003, jitter=0, stop=np.inf, jolt=-1
+):
     """With a drag of 2 and a lag of 0.1 s. The delay, in steps, need not be whole."""
     rates = np.array([[0, 1, 0, 0], [tip, -2, gain, 0], [0, 0, -10, 10], [0, 0, 0, 0]])
     random, state, clock, sent, lines = np.random.default_rng(0), np.zeros(4), 0.0, [0] * 5, [[0, 0, 0]]
-    for _ in range(rows):
+    for row in range(240):
         x = read(state[0]) + noise * random.normal()
         wanted = law(x, lines[-1][1]) if law else random.uniform(-1, 1) if random.random() < 0.4 else sent[-1]
         sent.append(round(2 * np.clip(wanted, -1, 1)) / 2)
@@ -72,7 +74,9 @@ def written(path, tip=0, gain=14, delay=1, law=None, read=lambda x: x, noise=0.0
         tick = 0.05 * (1 + jitter * random.uniform(-1, 1))
         for age, share in ((int(delay) + 2, delay % 1), (int(delay) + 1, 1 - delay % 1)):
             state = expm(rates * tick * share) @ [*state[:3], sent[-age]]
-        clock += tick
+        clock, state[1] = clock + tick, state[1] + 2 * (row == jolt)
+        if abs(state[0]) > stop:
+            state[:2] = np.sign(state[0]) * stop, 0
     np.savetxt(path, lines[1:], "%.7f", ",", header="time,x,u", comments="")
     return path
 
@@ -133,6 +137,19 @@ def test_a_model_without_the_plant_s_spring_draws_a_warning(log):
     document = document_of(fitted(written(log, tip=-30), Axis, {"gain": [3, 30]}))
     assert not document["predicts_well"]
     assert document["warnings"][0].startswith("the fit predicts held-out segments badly: x is off by")
+
+
+def test_rows_at_an_end_stop_are_left_out_and_a_jolt_does_no_harm(log):
+    class Stopped(Axis):
+        def step(self, state, commands, stage, generator):
+            step = super().step(state, commands, stage, generator)
+            return step._replace(terminated=step.state[:, 0].abs() > 1)
+
+    written(log, tip=-5, stop=1.0, jolt=120)
+    at_stop = (np.abs(np.loadtxt(log, delimiter=",", skiprows=1)[:, 1]) > 0.99).sum()
+    document = document_of(fitted(log, Stopped, {"gain": [3, 30]}, tip=-5))
+    assert 5 < at_stop <= document["rows_beyond_ends"]
+    assert holds(document, "gain", 14, 0.03)
 
 
 def test_a_simulator_with_a_memory_of_its_own_is_refused(log):

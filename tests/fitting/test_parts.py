@@ -143,3 +143,24 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
     assert surprise(model, track, Noise(torch.tensor(drift), doubles(sensor))).item() == pytest.approx(
         expected, abs=1e-3
     )
+
+
+def test_a_parameter_that_cannot_be_a_tensor_gets_a_simulator_for_each_value():
+    class Leaking(Linear):
+        def __init__(self, leak=0.5):
+            self.leak = leak
+
+        def step(self, state, commands, stage, generator):
+            level = self.leak * state[:, :1]  # with a leak of [B], this is [B, B]
+            return Step(torch.cat([level, state[:, 1:]], 1), level, level[:, 0])
+
+    log = recording(
+        torch.randn(20, 1, generator=torch.Generator()).double(), torch.ones(20, 1).double(), [20]
+    )
+    moves = wander(Leaking(), log, CPU, 0)
+    plant = Plant(
+        Leaking(), lambda given: Leaking(**given), {"leak": 0.5}, Ranges({"leak": [0, 1]}), moves, CPU
+    )
+    leaks, state = doubles(0.9, 0.1, 0.9, 0.4)[:, None], torch.arange(8.0).double().view(4, 2)
+    assert plant.rebuilt == ["leak"]
+    torch.testing.assert_close(plant.with_values(leaks)(state, leaks, 0, None)[1], leaks * state[:, :1])
