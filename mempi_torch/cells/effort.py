@@ -9,6 +9,7 @@ class Effort(NamedTuple):
     samples: the steps behind one update of the guide, which passes over them `epochs` times.
     rate, entropy: Adam's step, and the reward for staying random, until polishing lowers both.
     trace: λ. Where there are no restarts to teach the critic, returns must rest more on rewards.
+    patience: multiplies `algo.patience`, since smaller updates make shorter iterations.
     """
 
     slots: int
@@ -18,7 +19,8 @@ class Effort(NamedTuple):
     rate: float
     entropy: float
     trace: float
+    patience: int
 
 
-CHEAP = Effort(256, 8192, 2, 1024, 4e-3, 0.02, 0.95)
-COSTLY = Effort(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985)
+CHEAP = Effort(256, 8192, 2, 1024, 4e-3, 0.02, 0.95, 1)
+COSTLY = Effort(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985, 2)

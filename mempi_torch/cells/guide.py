@@ -23,7 +23,6 @@ from mempi_torch.simulation.rollouts import Rollouts
 
 _WIDE_UPDATES = 15  # at first, random draws are held for many steps, so that episodes go far
 _LONGEST_HOLD = 64
-_DRIFT = 0.05  # the share of each update's samples in the scaling of the inputs
 _LAST_ENTROPY = 0.002
 # While searching, and when settled:
 _VIEWS = 8, 4  # the horizon, in units of the discount's reach
@@ -71,14 +70,16 @@ class Guide:
         roaming = torch.arange(slots, device=device) >= self.whole_slots(slots)
         draws = torch.rand(2, slots, generator=generator, device=device)
         streams.spares = streams.drawn_starts(roaming)
+        kept = []
         if self._visited is not None:
             inputs = self.scaling.standard(self._visited.inputs)
             revisits = self._visited.rows(promising(self.critic(inputs), inputs, slots, generator))
+            kept = [revisits]  # so that a peak is not forgotten as soon as the policy slips off it
             again = roaming & (draws[0] < between(*_REVISITS, polish))
             moved = roaming & (draws[1] < between(*_MOVES, polish))
             streams.move(moved, streams.drawn_starts(roaming).replaced(again, revisits))
         segment = streams.run(self._sampler(slots, generator), length)
-        self._visited = streams.visited
+        self._visited = Situations.joined([streams.visited, *kept])
         return segment
 
     def learn(self, segment: Segment, polish: float, pool: Pool, generator: torch.Generator) -> None:
@@ -87,7 +88,7 @@ class Guide:
         values, returns = self.critic.returns(segment, self.scaling, self.discount(polish))
         parts = segment.inputs, segment.actions, segment.rewards, returns - values, returns
         inputs, actions, rewards, leads, returns = pool([part[valid] for part in parts])
-        share = max(1 / (self.updates + 1), _DRIFT * (1 - polish))
+        share = 1 / (self.updates + 1)  # a scaling that kept drifting would unsettle a balance
         self.scaling = self.scaling.moved(inputs, share)
         advantages = Scaling.unknown(1, leads.device).moved(leads[:, None], 1).standard(leads[:, None])[0]
         targets, standard = self.critic.standard(returns, max(share, 0.1)), self.scaling.standard(inputs)

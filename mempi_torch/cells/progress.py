@@ -11,7 +11,7 @@ _LEAST_SEARCH = 8  # iterations; a swing-up's return lies flat for about half as
 _POLISH_SHARE = 0.6  # of the search's iterations
 _RISE = 0.02  # of all that has been gained; less is no progress
 _TRIFLE = 0.002  # the same, for a table
-_COLLAPSE = 0.1  # of all that has been gained; a search that ends so far down goes back to its best
+_COLLAPSE = 0.1  # of all that has been gained; a guide that falls so far after its search goes back
 _MOST_SHAPES, _STALE_SHAPES = 14, 2
 _MOST_IMPROVEMENTS, _STALE_IMPROVEMENTS = 12, 2
 

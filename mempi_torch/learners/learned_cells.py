@@ -37,7 +37,7 @@ class LearnedCells(Learner):
     """
     draft: the latest table. best, best_score: the one to export, if any has been scored.
     points: [N, features], recent states of the guide and then of the tables.
-    fallback: the guide as it was when it last made progress.
+    fallback: the guide as it was when it last matched its record.
     by_cells: [cells, return] of each table that was scored while they grew.
     """
 
@@ -61,6 +61,7 @@ class LearnedCells(Learner):
         effort, scale = COSTLY if traits.costly else CHEAP, max(1, settings.episodes // Settings.episodes)
         slots, self._samples = min(settings.episodes, effort.slots * scale), effort.samples * scale
         self._slots = min(ceil(slots / self.ranks.size), problem.batch)
+        self._effort = effort
         self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)
         self.guide = Guide(problem.rollouts, traits, effort, self._shared("guide"))
         self.values = ActionValues(len(traits.input_names), actuators, self._shared("values"))
@@ -88,12 +89,11 @@ class LearnedCells(Learner):
             return {}
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = self.guide.best_reward * self.problem.horizon if self.traits.roams else -inf
-        patience = before.patience(self.options.patience, ceiling)
+        patience = before.patience(self.options.patience * self._effort.patience, ceiling)
         self.progress = before.guided(score.mean, error, patience, self.options.max_iterations, self._clock())
-        search_ends = (before.phase, self.progress.phase) == (SEARCH, POLISH)
-        if self.progress.record > before.record:
+        if score.mean + error >= before.record:
             self.fallback = began
-        elif search_ends and before.has_collapsed(score.mean, error):
+        elif self.progress.phase != SEARCH and before.has_collapsed(score.mean, error):
             self.guide.restore(self.fallback or began)
         return {"return/guide": score.mean}
 
