@@ -24,6 +24,7 @@ from mempi_torch.simulation.rollouts import Rollouts
 _WIDE_UPDATES = 15  # at first, random draws are held for many steps, so that episodes go far
 _LONGEST_HOLD = 64
 _LAST_ENTROPY = 0.002
+_NOVEL = 0.3, 0.9  # the share of revisits that go to rare states: as a rule, and while it is lost
 # While searching, and when settled:
 _VIEWS = 8, 4  # the horizon, in units of the discount's reach
 _MOVES = 0.6, 0.3  # the chance that a roaming slot begins anew at an update
@@ -36,7 +37,10 @@ def between(searching: float, settled: float, polish: float) -> float:
 
 
 class Guide:
-    """`polish` runs from 0, while it searches, to 1, when it has settled on a nearly deterministic policy."""
+    """`polish` runs from 0, while it searches, to 1, when it has settled on a nearly deterministic policy.
+
+    lost: nothing has raised its return yet, as before a distant goal is first reached.
+    """
 
     def __init__(
         self, rollouts: Rollouts, traits: Traits, effort: Effort, generator: torch.Generator
@@ -46,6 +50,7 @@ class Guide:
         self.critic = Critic(len(traits.input_names), effort.trace, generator)
         self.scaling = Scaling.unknown(len(traits.input_names), generator.device)
         self.updates, self.best_reward = 0, -inf
+        self.lost = False
         self._visited: Situations | None = None
 
     def discount(self, polish: float) -> float:
@@ -73,7 +78,9 @@ class Guide:
         kept = []
         if self._visited is not None:
             inputs = self.scaling.standard(self._visited.inputs)
-            revisits = self._visited.rows(promising(self.critic(inputs), inputs, slots, generator))
+            revisits = self._visited.rows(
+                promising(self.critic(inputs), inputs, slots, _NOVEL[self.lost], generator)
+            )
             kept = [revisits]  # so that a peak is not forgotten as soon as the policy slips off it
             again = roaming & (draws[0] < between(*_REVISITS, polish))
             moved = roaming & (draws[1] < between(*_MOVES, polish))
@@ -109,7 +116,7 @@ class Guide:
         device, scaling = generator.device, self.scaling.first(self._traits.features)
         shape, factor = (self.actor.actuators, 1, slots), scaling.factor
         held = torch.rand(shape, generator=generator, device=device)
-        wide = self.updates < _WIDE_UPDATES
+        wide = self.updates < _WIDE_UPDATES or self.lost
         renewals = _LONGEST_HOLD ** -(torch.arange(slots, device=device) % 7 / 6)
 
         def choose(features: Tensor) -> Tensor:

@@ -41,6 +41,10 @@ class Progress:
         by_clock = (clock - self.polish_began) / max(POLISH_TIME - self.polish_began, 0.05)
         return min(1.0, max((self.done + part) / self.polish_length, by_clock))
 
+    @property
+    def lost(self) -> bool:
+        return self.phase == SEARCH and self.stalled == self.done - 1 > 0
+
     def patience(self, usual: int, ceiling: float) -> int:
         """Far below the `ceiling`, a flat return may be a pole that swings but does not balance yet."""
         return usual * (3 if self.record - self.first < 0.7 * (ceiling - self.first) else 1)
@@ -57,7 +61,7 @@ class Progress:
                 return replace(now, done=self.done)  # a calmer policy has found more to learn
             return now._entering(SHAPE) if self.polish(1, clock) == 1 else now
         # The longer that progress took, the longer it is waited for. None at all is no reason to stop.
-        settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and now.stalled < now.done - 1
+        settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and not now.lost
         length = ceil(_POLISH_SHARE * now.done)
         if (settled and now.done >= _LEAST_SEARCH) or now.done + length >= most or clock >= SEARCH_TIME:
             return replace(now._entering(POLISH), polish_length=length, polish_began=clock)
@@ -69,7 +73,9 @@ class Progress:
         return _TRIFLE * max(self.record - self.first, 0)
 
     def has_collapsed(self, mean: float, error: float) -> bool:
-        return mean + 3 * error < self.record - _COLLAPSE * (self.record - self.first)
+        return self.first < self.record and mean + 3 * error < self.record - _COLLAPSE * (
+            self.record - self.first
+        )
 
     def shaped(self, rose: bool, clock: float) -> Progress:
         now = self._counted(rose)

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-_NOVEL = 0.3  # the share of restarts that go to rare states rather than to valuable ones
 _DIRECTIONS, _STRIPES = 3, 12  # of the random grid in which rarity is counted
 
 
-def promising(values: Tensor, inputs: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def promising(values: Tensor, inputs: Tensor, count: int, novel: float, generator: torch.Generator) -> Tensor:
     """`count` indices into N visited states. values: [N]. inputs: [C, N], standardised.
 
-    Most are spread evenly over the upper half of the values' range, however few states lie near its top.
+    A share `novel` goes to rare states. The rest are spread evenly over the upper half of the values' range,
+    however few states lie near its top.
     """
     device = generator.device
     draws = torch.rand(2, count, generator=generator, device=device)
@@ -23,4 +23,4 @@ def promising(values: Tensor, inputs: Tensor, count: int, generator: torch.Gener
     stripes = (along * 1.5 + _STRIPES / 2).clamp_(0, _STRIPES - 1).long()
     boxes = (stripes * _STRIPES ** torch.arange(_DIRECTIONS, device=device)[:, None]).sum(0)
     rare = torch.multinomial(1 / boxes.bincount()[boxes], count, replacement=True, generator=generator)
-    return torch.where(draws[1] < _NOVEL, rare, valuable)
+    return torch.where(draws[1] < novel, rare, valuable)

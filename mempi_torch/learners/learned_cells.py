@@ -101,6 +101,7 @@ class LearnedCells(Learner):
         """Update the guide for a horizon or more. Gives its score, unless time ran out before it had one."""
         guide, generator, shared = self.guide, self.generator("guide", self.iteration), self._shared("learn")
         streams = Streams(self.problem.rollouts, self.traits, self._slots, generator)
+        guide.lost = self.progress.lost
         length = ceil(self._samples / (self._slots * self.ranks.size))
         updates, points, tallies = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
         for update in range(updates):
