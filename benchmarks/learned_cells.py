@@ -16,7 +16,7 @@ from statistics import mean
 
 import torch
 from batched_ppo import random_return, train_ppo
-from other_robots import BallPlate, Hovercraft, WheelPendulum
+from other_robots import BallPlate, Boat, Hovercraft, WheelPendulum
 from training_run import trained
 
 from mempi_torch import Simulator, Step
@@ -27,7 +27,7 @@ from simulators.quadrotor import Quadrotor
 
 SHARE, TIMES, MEMORY = 0.97, 10, 1.5e9
 SHIPPED = {"furuta": Furuta, "balancer": Balancer, "quadrotor": Quadrotor}
-OTHERS = {"wheel_pendulum": WheelPendulum, "ball_plate": BallPlate, "hovercraft": Hovercraft}
+OTHERS = {"wheel_pendulum": WheelPendulum, "ball_plate": BallPlate, "hovercraft": Hovercraft, "boat": Boat}
 SWING_UPS = {"furuta": (1, pi, 3, 8, 0), "wheel_pendulum": (pi, 5, 100, 0)}  # the reach of PPO's starts
 PPO_ITERATIONS = 200
 

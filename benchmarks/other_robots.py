@@ -1,4 +1,4 @@
-"""Three robots on which no default was chosen. Their parameters are plausible, and describe no real build."""
+"""More robots without bins. Their parameters are plausible, and describe no real build."""
 
 from math import pi
 
@@ -105,3 +105,35 @@ class Hovercraft(Simulator):
             turn,
         ]
         return noisy(torch.stack(own, 1), generator, 0.01, 0.01, 0.02, 0.02, 0.02)
+
+
+class Boat(Simulator):
+    """A rudder steers it onto a line and along it, against a current that it cannot sense."""
+
+    horizon, time_step = 200, 0.2
+    sensors = (
+        Sensor.learned("offset", "m"),
+        Sensor.learned("compass", "deg", (0, 360)),
+        Sensor.learned("yaw_rate"),
+    )
+    actuators = (Actuator("rudder", [-30, -10, 0, 10, 30], "deg"),)
+
+    def reset(self, episodes, generator):
+        state = spread(episodes, generator, 10, pi, 0.1, 0, 0.3)
+        return Step(state, self.sense(state, generator))
+
+    def step(self, state, commands, stage, generator):
+        offset, heading, yaw, rudder, current = state.unbind(1)
+        rudder = rudder + (commands[:, 0] - rudder).clamp(-6, 6)
+        yaw = yaw + self.time_step * (0.02 * rudder - yaw) / 1.2
+        heading = heading + self.time_step * yaw
+        offset = offset + self.time_step * (1.5 * heading.sin() + current)
+        state, reward = (
+            torch.stack([offset, heading, yaw, rudder, current], 1),
+            heading.cos() / (1 + offset.abs()),
+        )
+        return Step(state, self.sense(state, generator), reward)
+
+    def sense(self, state, generator):
+        values = torch.stack([state[:, 0], state[:, 1].rad2deg() % 360, state[:, 2]], 1)
+        return noisy(values, generator, 0.1, 1.0, 0.01)

@@ -10,6 +10,7 @@ class Effort(NamedTuple):
     rate, entropy: Adam's step, and the reward for staying random, until polishing lowers both.
     trace: λ. Where there are no restarts to teach the critic, returns must rest more on rewards.
     patience: multiplies `algo.patience`, since smaller updates make shorter iterations.
+    shaken: the share of the splits' points that is moved at random, for rare states that few episodes miss.
     """
 
     slots: int
@@ -20,7 +21,8 @@ class Effort(NamedTuple):
     entropy: float
     trace: float
     patience: int
+    shaken: float
 
 
-CHEAP = Effort(256, 8192, 2, 1024, 4e-3, 0.02, 0.95, 1)
-COSTLY = Effort(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985, 2)
+CHEAP = Effort(256, 8192, 2, 1024, 4e-3, 0.02, 0.95, 1, 0)
+COSTLY = Effort(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985, 2, 0.2)

@@ -59,10 +59,13 @@ class Guide:
         own = 1.0 if self._traits.in_step else 1 - views / self._rollouts.horizon
         return min(own, self._rollouts.discount)
 
-    def log_chances(self, features: Tensor) -> Tensor:
-        """features: [N, F]. Returns [N, K, A]."""
-        standard = self.scaling.first(self._traits.features).standard(features)
-        return self.actor.logits(standard).log_softmax(1).permute(2, 0, 1)
+    def preferences(self, features: Tensor) -> Tensor:
+        """[N, F] to [N, K, A], highest for its own choice.
+
+        The root keeps far-off states, of which it is very sure, from outweighing the fine work near a goal.
+        """
+        logits = self.actor.logits(self.scaling.first(self._traits.features).standard(features))
+        return -(logits.amax(1, keepdim=True) - logits + 1).sqrt().permute(2, 0, 1)
 
     def whole_slots(self, slots: int) -> int:
         """The first so many run whole episodes from `reset`, and so measure progress."""

@@ -21,7 +21,7 @@ class Progress:
     """
     done: the iterations of this phase so far. stalled: those since the last that made progress.
     spent: the guide's iterations in all.
-    first, record: the guide's first return, and its return when it last made progress.
+    first, record, latest: the guide's return at first, when it last made progress, and now.
     polish_length, polish_began: polishing's iterations, and the share of `minutes` gone before them.
     """
 
@@ -31,6 +31,7 @@ class Progress:
     spent: int = 0
     first: float = inf
     record: float = -inf
+    latest: float = -inf
     polish_length: int = 0
     polish_began: float = 0.0
 
@@ -54,7 +55,11 @@ class Progress:
         first = min(self.first, mean)
         rose = mean - error > self.record + _RISE * (mean - first)
         now = replace(
-            self._counted(rose), first=first, record=mean if rose else self.record, spent=self.spent + 1
+            self._counted(rose),
+            first=first,
+            latest=mean,
+            record=mean if rose else self.record,
+            spent=self.spent + 1,
         )
         if self.phase == POLISH:
             if rose and now.spent + self.polish_length - self.done <= most and clock < POLISH_TIME:
@@ -77,9 +82,10 @@ class Progress:
             self.record - self.first
         )
 
-    def shaped(self, rose: bool, clock: float) -> Progress:
-        now = self._counted(rose)
-        over = now.stalled >= _STALE_SHAPES or now.done >= _MOST_SHAPES or clock >= SHAPE_TIME
+    def shaped(self, rose: bool, best: float, clock: float) -> Progress:
+        """best: the best table's return. While it trails the guide's, shaping gets twice the patience."""
+        now, patience = self._counted(rose), _STALE_SHAPES * (1 + (best < self.latest - self.trifle))
+        over = now.stalled >= patience or now.done >= _MOST_SHAPES or clock >= SHAPE_TIME
         return now._entering(IMPROVE) if over else now
 
     def improved(self, rose: bool) -> Progress:

@@ -31,6 +31,7 @@ from mempi_torch.threads import threads_for
 _UPDATES = 10  # of the guide in one iteration, at least
 _FIRST_CELLS = 16  # the budget grows from here, so that early splits are placed on the table's own states
 _POINTS = 32768  # that the splits are fitted to; several actuators get fewer, down to half
+_SHAKE = 0.35  # standard deviations; see `Effort.shaken`
 
 
 class LearnedCells(Learner):
@@ -129,14 +130,14 @@ class LearnedCells(Learner):
         score = self._score(self.draft)
         self.by_cells = [*self.by_cells, [self.draft.cells, score.mean]]
         rose = self._offer(self.draft, score)
-        self.progress = self.progress.shaped(rose or cells < self.budget, self._clock())
+        self.progress = self.progress.shaped(rose or cells < self.budget, self._best_return, self._clock())
         if self.progress.phase != SHAPE:
             self.values.critic.restore(self.guide.critic.state())
         return {"return/greedy": score.mean, "policy/cells": self.draft.cells, **metrics}
 
     def _improve(self) -> Metrics:
         """The paper's step. As Q̂ is inexact, a change is kept only if it scores better."""
-        assert self.best is not None and self.best_score is not None
+        assert self.best is not None
         metrics: Metrics = {}
         draft, scaling, rose = self.best, self.guide.scaling, False
         samples = self._sample(draft, metrics)
@@ -147,7 +148,7 @@ class LearnedCells(Learner):
                 break
         metrics["policy/changed_cells"] = int((self.best.entries != draft.entries).sum())
         self.progress = self.progress.improved(rose)
-        return {"return/greedy": self.best_score["mean"], "policy/cells": draft.cells, **metrics}
+        return {"return/greedy": self._best_return, "policy/cells": draft.cells, **metrics}
 
     def _sample(self, draft: Draft, metrics: Metrics) -> Samples:
         generator, problem = self.generator("sample", self.iteration), self.problem
@@ -166,11 +167,14 @@ class LearnedCells(Learner):
         return samples
 
     def _reshaped(self, draft: Draft, cells: int) -> Draft:
+        generator, scaling = self._shared("splits"), self._scaling
         points = self._thinned(self.points, _POINTS // min(2, len(self._counts)))
-        standard = (points - self._scaling.mean.T) * self._scaling.factor.T
-        return draft.reshaped(
-            standard, self.guide.log_chances(points).contiguous(), cells, self.budget, self._shared("splits")
+        shaken = points[: round(self._effort.shaken * len(points))]
+        shaken += (
+            torch.randn(shaken.shape, generator=generator, device=shaken.device) * _SHAKE * scaling.spread.T
         )
+        standard, gains = (points - scaling.mean.T) * scaling.factor.T, self.guide.preferences(points)
+        return draft.reshaped(standard, gains.contiguous(), cells, self.budget, generator)
 
     def _score(self, draft: Draft) -> Score:
         episodes, rule = self.ranks.share(self.settings.scoring_episodes), draft.rule(self._scaling)
@@ -178,7 +182,7 @@ class LearnedCells(Learner):
 
     def _offer(self, draft: Draft, score: Score, clearly: bool = False) -> bool:
         """Keep the better table. True if this one leads by more than chance would give, and by enough."""
-        lead = float("inf") if self.best_score is None else score.mean - self.best_score["mean"]
+        lead = score.mean - self._best_return
         if lead > score.standard_error / 2 or (lead >= 0 and not clearly):
             self.best, self.best_score = draft, asdict(score)
         return lead > max(score.standard_error / 2, self.progress.trifle)
@@ -202,6 +206,10 @@ class LearnedCells(Learner):
         """The share of `minutes` that is gone, by the leader's clock."""
         minutes = self.settings.minutes
         return 0.0 if minutes is None else self.ranks.from_leader(1 - self.seconds_left / (60 * minutes))
+
+    @property
+    def _best_return(self) -> float:
+        return -inf if self.best_score is None else self.best_score["mean"]
 
     @property
     def _scaling(self) -> Scaling:
