@@ -10,9 +10,8 @@ class Tank(Simulator):
 
     def __init__(self, leak=0.05, noise=0.02):
         self.leak, self.noise = leak, noise
-        self.sensors = [Sensor("level", [0.5, 0.9, 1.0, 1.1, 1.5], "m")]  # what the controller sees
+        self.sensors = [Sensor.learned("level", "m")]  # what the controller sees
         self.actuators = [Actuator("inflow", [0.0, 0.05, 0.15], "m/s")]
-        self.state_bins = [Sensor.uniform("level", 0.0, 2.0, 40, "m")]  # what only training sees
 
     def reset(self, episodes, generator):
         level = 2 * torch.rand(episodes, 1, generator=generator, device=generator.device)

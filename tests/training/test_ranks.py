@@ -75,3 +75,14 @@ def test_a_dead_rank_ends_the_job_with_a_usable_checkpoint(tmp_path, moody, memp
     assert stored(tmp_path / "run")["iteration"] == 2
     assert mempi("train", *moody, "resume=run").returncode == 0
     assert stored(tmp_path / "run")["iteration"] == 5
+
+
+def test_two_ranks_learn_cells_from_their_pooled_steps(tmp_path):
+    words = "env=quadrotor", "horizon=50", "algo.max_iterations=2", "cells=8", "scoring_episodes=40"
+    result = torchrun(tmp_path, *words, "iterations=2", "hydra.run.dir=run")
+    assert result.returncode == 0, result.stderr
+    assert stored(tmp_path / "run")["simulator_steps"] == 2 * 10 * 8192
+    assert torchrun(tmp_path, "resume=run", "iterations=null").returncode == 0
+    learner = stored(tmp_path / "run")
+    assert learner["converged"] and learner["best_score"]["episodes"] == 40
+    assert learner["best_score"]["mean"] > 10  # random commands earn under 9
