@@ -206,5 +206,5 @@ def report(name: str, seed: int, log: Path) -> None:
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         for name in sys.argv[2:] or CASES:
-            for seed in range(int(sys.argv[1]) if sys.argv[1:] else 3):
+            for seed in range(int(sys.argv[1]) if sys.argv[1:] else 2):
                 report(name, seed, Path(folder, "log.csv"))
