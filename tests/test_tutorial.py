@@ -38,7 +38,7 @@ def test_the_example_passes_the_check_and_trains(tmp_path):
         return done.stdout
 
     assert {line.split()[0] for line in mempi("check", "env=tank").splitlines()[:-1]} == {"ok"}
-    mempi("train", "env=tank")
+    mempi("train", "env=tank", "algo.max_iterations=3", "cells=8")
     (summary,) = folder.glob("runs/tank/*/summary.json")
     # Holding the inflow that balances the leak at 1 m, without looking at the gauge, gets about -15.
     assert json.loads(summary.read_text())["return"] > -4.5

@@ -18,7 +18,8 @@ class Tank(Simulator):
         return Step(level, self.gauge(level, generator))
 
     def step(self, state, commands, stage, generator):
-        level = (state + commands - self.leak * state.sqrt()).clamp(0.0, 2.0)
+        outflow = self.leak * state[:, 0].sqrt()  # [B], as `leak` is when it is randomised
+        level = (state + commands - outflow[:, None]).clamp(0.0, 2.0)
         reward = -(level[:, 0] - 1.0).abs()
         return Step(level, self.gauge(level, generator), reward)
 

@@ -29,6 +29,7 @@ from mempi_torch.simulation.score import Score, score_behaviour
 from mempi_torch.threads import threads_for
 
 _UPDATES = 10  # of the guide in one iteration, at least
+_LONGEST_SEGMENT = 100  # steps of each episode between two updates
 _FIRST_CELLS = 16  # the budget grows from here, so that early splits are placed on the table's own states
 _POINTS = 32768  # that the splits are fitted to; several actuators get fewer, down to half
 _SHAKE = 0.35  # standard deviations; see `Effort.shaken`
@@ -60,7 +61,8 @@ class LearnedCells(Learner):
             )
         self.traits = traits = traits_of(problem.rollouts)
         effort, scale = COSTLY if traits.costly else CHEAP, max(1, settings.episodes // Settings.episodes)
-        slots, self._samples = min(settings.episodes, effort.slots * scale), effort.samples * scale
+        slots = min(settings.episodes, effort.slots * scale)
+        self._samples = min(effort.samples * scale, slots * _LONGEST_SEGMENT)
         self._slots = min(ceil(slots / self.ranks.size), problem.batch)
         self._effort = effort
         self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)

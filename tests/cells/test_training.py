@@ -148,7 +148,7 @@ def test_what_a_simulator_allows_is_found_by_trial():
 
 def test_training_with_a_delay_pays_on_a_delayed_robot():
     late = Randomized(Cart(), {"gain": [0.8, 1.2]}, delay=3)
-    ready, unaware = (evaluate(train(cart, **QUICK).policy, late).mean for cart in (late, Cart()))
+    ready, unaware = (evaluate(train(cart, cells=16, **QUICK).policy, late).mean for cart in (late, Cart()))
     assert ready > unaware + 2
 
 

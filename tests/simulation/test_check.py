@@ -128,6 +128,6 @@ def test_a_log_is_described(tmp_path, capsys):
 
 def test_a_failure_sets_the_exit_code(capsys):
     with pytest.raises(SystemExit) as stopped:
-        checked("env=pendulum", "env.g=nan")
+        checked("env=pendulum", "env.mass=1e-30", "env.length=1e-10")  # no torque, times infinity
     assert stopped.value.code == 1
     assert "FAILED   values       the simulator gave NaN" in capsys.readouterr().out
