@@ -26,9 +26,9 @@ _LONGEST_HOLD = 64
 _LAST_ENTROPY = 0.002
 _NOVEL = 0.3, 0.9  # the share of revisits that go to rare states: as a rule, and while it is lost
 # While searching, and when settled:
-_VIEWS = 8, 4  # the horizon, in units of the discount's reach
-_MOVES = 0.6, 0.3  # the chance that a roaming slot begins anew at an update
-_REVISITS = 0.7, 0.2  # and then from a state already visited, rather than from a start
+_VIEWS = 8, 2  # the horizon, in units of the discount's reach
+_MOVES = 0.6, 0.5  # the chance that a roaming slot begins anew at an update
+_REVISITS = 0.7, 0.05  # and then from a state already visited, rather than from a start
 Pool = Callable[[list[Tensor]], list[Tensor]]  # joins each tensor with those of the other ranks
 
 

@@ -8,7 +8,7 @@ from math import ceil, inf
 SEARCH, POLISH, SHAPE, IMPROVE, DONE = "search", "polish", "shape", "improve", "done"
 SEARCH_TIME, POLISH_TIME, SHAPE_TIME = 0.5, 0.75, 0.93  # the shares of `minutes` by which each must end
 _LEAST_SEARCH = 8  # iterations; a swing-up's return lies flat for about half as many
-_POLISH_SHARE = 0.6  # of the search's iterations
+_POLISH_SHARE, _LEAST_POLISH = 0.6, 8  # of the search's iterations; and the fewest, if there is room
 _RISE = 0.02  # of all that has been gained; less is no progress
 _TRIFLE = 0.002  # the same, for a table
 _COLLAPSE = 0.1  # of all that has been gained; a guide that falls so far after its search goes back
@@ -69,6 +69,7 @@ class Progress:
         settled = now.stalled >= max(patience, (now.done - now.stalled) // 3) and not now.lost
         length = ceil(_POLISH_SHARE * now.done)
         if (settled and now.done >= _LEAST_SEARCH) or now.done + length >= most or clock >= SEARCH_TIME:
+            length = max(length, min(_LEAST_POLISH, most - now.done))
             return replace(now._entering(POLISH), polish_length=length, polish_began=clock)
         return now
 
