@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.export.c_header import c_header
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.layout import STATUSES
@@ -28,6 +27,7 @@ from mempi_torch.export.trials import trial_readings
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import MempiError, require
 
 # Of readings. For a rounded policy they are counts, and None stands for sensors that failed.
 Episodes = Sequence[Sequence[Sequence[float] | None]]

@@ -11,8 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mempi_torch.cli.configuration import composed
-from mempi_torch.config_folder import CONFIG_FOLDER
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.run import Run
 

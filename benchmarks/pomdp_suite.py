@@ -18,14 +18,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.files.model_file import load_model
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.bound import affordable_bound
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import exact_return
-from mempi_torch.sweeps.search import search
-from mempi_torch.threads import threads_for
+from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.threads import threads_for
+from mempi_torch.search.rounds import search
 
 HORIZON = 20
 _PRINTED_PRECISION = 1e-8  # of the returns in reference.tsv, with a margin

@@ -26,9 +26,9 @@ import torch
 import yaml
 
 from mempi_torch import Policy, Simulator, export_policy, load_policy
-from mempi_torch.errors import require
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.rounding import rounded
+from mempi_torch.runtime.errors import require
 from mempi_torch.training.source import instantiated
 
 HERTZ, SLICE = 16_000_000, 8000  # cycles between two looks at the serial port

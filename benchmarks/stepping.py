@@ -19,9 +19,9 @@ from mempi_torch.gym.simulator import GymSimulator
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.state_informed import StateInformed
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
-from mempi_torch.threads import threads_for
 from simulators.pendulum import Pendulum
 
 

@@ -23,7 +23,7 @@ import numpy as np
 import torch
 
 from mempi_torch import MempiError, Randomized, Simulator
-from mempi_torch.errors import import_extra, require
+from mempi_torch.runtime.errors import import_extra, require
 from simulators.line_follower import LAPS, LineFollower
 
 TRAIN = Path(__file__).parents[1] / "train.py"

@@ -25,7 +25,7 @@ _HOMES = {
     "load_model": "files.model_file",
     "load_policy": "policy.storage",
     "random_model": "models.random",
-    "read_log": "files.log_reader",
+    "read_log": "files.logs.reader",
     "save_model": "files.model_file",
     "save_policy": "policy.storage",
     "train": "training.api",
@@ -37,9 +37,8 @@ if TYPE_CHECKING:
     from mempi_torch.declarations.actuators import Actuator as Actuator
     from mempi_torch.declarations.memory import Memory as Memory
     from mempi_torch.declarations.sensors import Sensor as Sensor
-    from mempi_torch.errors import MempiError as MempiError
     from mempi_torch.export.formats import export_policy as export_policy
-    from mempi_torch.files.log_reader import read_log as read_log
+    from mempi_torch.files.logs.reader import read_log as read_log
     from mempi_torch.files.model_file import load_model as load_model
     from mempi_torch.files.model_file import save_model as save_model
     from mempi_torch.models.bound import upper_bound as upper_bound
@@ -50,6 +49,7 @@ if TYPE_CHECKING:
     from mempi_torch.policy.storage import load_policy as load_policy
     from mempi_torch.policy.storage import save_policy as save_policy
     from mempi_torch.policy.table import Policy as Policy
+    from mempi_torch.runtime.errors import MempiError as MempiError
     from mempi_torch.simulation.contract import Shape as Shape
     from mempi_torch.simulation.contract import Simulator as Simulator
     from mempi_torch.simulation.contract import Step as Step

@@ -9,12 +9,13 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from mempi_torch import Memory, Randomized, capacity, evaluate, load_model, random_model, read_log, train
+from mempi_torch import Memory, Randomized, evaluate, load_model, random_model, read_log, train
 from mempi_torch.cli.configuration import composed
 from mempi_torch.declarations.binning import Grid
 from mempi_torch.learners import learned_cells
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models import dynamics
+from mempi_torch.runtime import capacity
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.training import last_check
 from mempi_torch.training.config import Config, build_source, typed

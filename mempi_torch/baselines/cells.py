@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
-from mempi_torch.errors import import_extra
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import import_extra
 
 Sparse = Any  # scipy.sparse.csr_array, which is optional
 

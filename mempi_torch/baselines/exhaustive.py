@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from mempi_torch.baselines.objective import reachable_cells
-from mempi_torch.capacity import require_memory
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.dynamics import exact_dynamics
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import require
 from mempi_torch.sweeps.dynamics import Dynamics
 
 _CHUNK = 2**21  # numbers in a temporary

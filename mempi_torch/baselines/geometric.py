@@ -9,9 +9,9 @@ from torch import Tensor
 
 from mempi_torch.baselines.cells import to_numpy
 from mempi_torch.baselines.objective import Evaluation, initial_logits, reachable_cells
-from mempi_torch.errors import import_extra, require
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.dynamics import exact_dynamics
+from mempi_torch.runtime.errors import import_extra, require
 
 _FIRST_STEP = 100.0  # SLSQP starts from the identity as Hessian, so the objective's scale sets its steps
 _RUN = 3  # SQP steps between restarts

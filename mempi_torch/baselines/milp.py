@@ -12,11 +12,11 @@ from torch import Tensor
 
 from mempi_torch.baselines.cells import Cells, Sparse, possible_cells, to_numpy, transition_matrix
 from mempi_torch.baselines.program import Program
-from mempi_torch.capacity import require_memory
-from mempi_torch.errors import MempiError, import_extra, require
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.evaluation import exact_return
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import MempiError, import_extra, require
 
 _BYTES_PER_OCCUPANCY = 2000  # HiGHS holds several copies of each variable's rows
 _CUT_ENTRIES = 50_000  # beyond this, the larger relaxation delays the first table more than it prunes

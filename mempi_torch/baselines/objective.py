@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import generator_for
 from mempi_torch.models.evaluation import follow
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.devices import generator_for
 from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.sweep import Sweep
 

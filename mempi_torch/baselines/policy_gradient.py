@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mempi_torch.baselines.objective import Evaluation, initial_logits
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.dynamics import exact_dynamics
+from mempi_torch.runtime.errors import require
 
 _SUFFICIENT = 1e-4  # Armijo's constant: the share of the predicted gain that a step must deliver
 _HALVINGS = 60

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mempi_torch.baselines.cells import Sparse
-from mempi_torch.errors import import_extra
+from mempi_torch.runtime.errors import import_extra
 
 
 class Program:

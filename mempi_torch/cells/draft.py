@@ -11,8 +11,8 @@ from torch import Tensor
 from mempi_torch.cells.growth import Growth
 from mempi_torch.cells.scaling import Scaling
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.errors import require
 from mempi_torch.policy.tree import MAX_CELLS, Tree
+from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.behaviour import Rule
 
 DEFAULT_CELLS = 256

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for
+from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.contract import Step, has_steady_rewards
 from mempi_torch.simulation.guard import blaming, require_shapes, require_starts_alike
 from mempi_torch.simulation.rollouts import Rollouts

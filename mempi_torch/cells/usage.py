@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for
+from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.behaviour import AnyBehaviour, Rule
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import score_behaviour

@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from mempi_torch.cli.own_yaml import read_own_yaml_with_care
 from mempi_torch.cli.words import as_typed, groups, overridden_keys, parsed, quoted
-from mempi_torch.config_folder import CONFIG_FOLDER
-from mempi_torch.errors import MempiError, require, suggestion
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.errors import MempiError, require, suggestion
 
 read_own_yaml_with_care()
 # A sweep's folders are named after its overrides, which may hold slashes or be very long.

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from mempi_torch.cli.messages import printable
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError, require
 from mempi_torch.export.formats import export_policy, require_exportable
 from mempi_torch.export.rounding import Rounded, rounded
 from mempi_torch.export.scales import TURN
 from mempi_torch.policy.storage import load_policy
+from mempi_torch.runtime.errors import MempiError, require
 
 
 def run(arguments: Namespace) -> None:

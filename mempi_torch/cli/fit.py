@@ -15,12 +15,12 @@ from hydra.utils import get_object
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.cli.words import overridden_keys, parsed
-from mempi_torch.errors import MempiError, import_extra, require
 from mempi_torch.fitting.ranges import EXAMPLE, Ranges
 from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.runtime.errors import MempiError, import_extra, require
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.randomized import MAX_DELAY
-from mempi_torch.threads import threads_for
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.source import device_for, instantiated
 

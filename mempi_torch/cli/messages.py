@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mempi_torch.errors import MempiError, is_out_of_memory
-from mempi_torch.training.interrupts import Interrupted
+from mempi_torch.runtime.errors import MempiError, is_out_of_memory
+from mempi_torch.runtime.interrupts import Interrupted
 
 _CONFIG_LIBRARIES = ("hydra", "omegaconf", "yaml")
 

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from mempi_torch.cli.words import overridden_keys, parsed, quoted
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 _RECORD = "multirun.yaml"  # Hydra's
 

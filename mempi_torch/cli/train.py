@@ -15,7 +15,7 @@ from mempi_torch.cli.configuration import import_from, name_after_env, suggestin
 from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings, printable
 from mempi_torch.cli.sweep import ResumedSweep, resumed_sweep
 from mempi_torch.cli.words import config_dir_among, overridden_keys, settings_and_flags
-from mempi_torch.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 
 
 def main() -> None:
@@ -56,7 +56,7 @@ def _job(given: DictConfig, sweep: ResumedSweep | None) -> float | None:
 
 def _train(given: DictConfig, named: list[str], output: Path, output_chosen: bool) -> float | None:
     # Imported here, so that --help and a misspelt key need not wait for torch.
-    from mempi_torch.ranks import joined_ranks
+    from mempi_torch.runtime.ranks import joined_ranks
     from mempi_torch.training.config import Config, typed
     from mempi_torch.training.resume import resumed_config
 

@@ -10,8 +10,8 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from mempi_torch.config_folder import CONFIG_FOLDER
-from mempi_torch.errors import MempiError
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.errors import MempiError
 
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 _PATHS = ("path", "resume", "dir")

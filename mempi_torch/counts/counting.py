@@ -2,11 +2,11 @@
 
 import torch
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.counts.counts import ENDED, Counts, Layout
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import widest_float
-from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.files.logs.episode_log import EpisodeLog
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.devices import widest_float
 from mempi_torch.simulation.rollouts import Chunk
 
 _BYTES_PER_MOVE = 300  # while counts are merged and estimates are built from them

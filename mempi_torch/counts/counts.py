@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mempi_torch.counts.tally import Tally, merged, tally, tally_pairs
-from mempi_torch.devices import widest_float
-from mempi_torch.errors import require
+from mempi_torch.runtime.devices import widest_float
+from mempi_torch.runtime.errors import require
 
 ENDED = 0  # the target of a step that terminated its episode; any other target is 1 + the next cell
 _TALLIES = ("starts", "moves", "rewards", "finals")

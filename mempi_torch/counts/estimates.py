@@ -6,14 +6,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.counts.counts import ENDED, Counts
 from mempi_torch.counts.gaps import EstimatedDynamics, Gaps
 from mempi_torch.counts.layer import EstimatedStage, Layer, estimate_stage
 from mempi_torch.counts.tally import Tally, tally
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import widest_float
-from mempi_torch.errors import require
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.devices import widest_float
+from mempi_torch.runtime.errors import require
 from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.sweep import Sweep
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mempi_torch.kernels.matrices import matrix_from_entries
 from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.matrices import matrix_from_entries
 
 
 class Gaps:

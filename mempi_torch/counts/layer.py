@@ -8,8 +8,8 @@ from torch import Tensor
 from mempi_torch.counts.counts import ENDED, Layout
 from mempi_torch.counts.tally import Tally
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import widest_float
-from mempi_torch.sweeps.matrices import Matrix, Product, matrix_from_entries
+from mempi_torch.kernels.matrices import Matrix, Product, matrix_from_entries
+from mempi_torch.runtime.devices import widest_float
 from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, CellStage
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mempi_torch.declarations.sensors import finite_numbers
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import MAX_DISCRETE_READINGS, Sensor
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 MAX_TABLE_CELLS = 20_000_000
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 MAX_DISCRETE_READINGS = 2**24  # float32 holds every whole number up to here
 

@@ -9,8 +9,8 @@ from mempi_torch.export.c_numbers import Floats, Integers
 from mempi_torch.export.c_parts import Parts
 from mempi_torch.export.c_tree import FloatTreeParts
 from mempi_torch.export.rounding import Rounded
-from mempi_torch.export.templates import fill_template
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.templates import fill_template
 
 
 def c_parts(source: Policy | Rounded, name: str) -> Parts:

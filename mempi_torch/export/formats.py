@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from mempi_torch.atomic import replacing
-from mempi_torch.errors import require
 from mempi_torch.export.c_header import c_header
 from mempi_torch.export.csv_table import csv_table
 from mempi_torch.export.onnx_model import onnx_model
@@ -14,6 +12,8 @@ from mempi_torch.export.python_module import python_module
 from mempi_torch.export.rounding import rounded
 from mempi_torch.export.sketch import write_sketch
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.atomic import replacing
+from mempi_torch.runtime.errors import require
 
 # For each format, its suffix and the function that gives the file's content, piece by piece.
 FORMATS: dict[str, tuple[str, Callable[[Policy, str], Iterable[bytes]]]] = {

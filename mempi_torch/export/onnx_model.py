@@ -10,7 +10,6 @@ import numpy as np
 from mempi_torch.declarations.features import features_of, half_turns
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import import_extra
 from mempi_torch.export.layout import (
     STATUSES,
     distinct_rows,
@@ -20,6 +19,7 @@ from mempi_torch.export.layout import (
 )
 from mempi_torch.policy.storage import interface_to_data
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import import_extra
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for the runtimes on embedded Linux boards
 _USAGE = (

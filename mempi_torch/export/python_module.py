@@ -8,10 +8,10 @@ import numpy as np
 from mempi_torch.declarations.features import features_of, half_turns
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.layout import distinct_rows, reading_positions, stage_after_last
-from mempi_torch.export.templates import fill_template
 from mempi_torch.policy.controller import safe_command
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
+from mempi_torch.runtime.templates import fill_template
 
 # The 40 characters from "0" on need no escape in a bytes literal, so an entry is usually one byte both in
 # the file and in memory, and MicroPython can leave a frozen table in flash.

@@ -9,10 +9,10 @@ import numpy as np
 
 from mempi_torch.declarations.features import features_of, half_turns
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
 from mempi_torch.export.layout import reading_positions
 from mempi_torch.export.scales import USUAL_COUNTS, decimal_scale, reading_scales, usual_signals
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import require
 
 MIDDLE, TOP = 2**15, 2**16 - 1  # of a feature's code
 _ARC_COUNTS = 2**14  # in one unit of a `sine` or `cosine` feature

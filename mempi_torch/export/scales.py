@@ -9,9 +9,9 @@ import numpy as np
 
 from mempi_torch.declarations.features import features_of
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError, require, suggestion
 from mempi_torch.export.layout import reading_positions
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import MempiError, require, suggestion
 
 TURN = 2**16  # counts, so that an angle wraps as a uint16_t does
 LARGEST = 2**30  # of any stored count, and of a scale or its inverse

@@ -9,21 +9,21 @@ from textwrap import wrap
 
 import numpy as np
 
-from mempi_torch.atomic import write_atomically
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
 from mempi_torch.export.c_header import c_header, c_parts
 from mempi_torch.export.c_numbers import Integers, Numbers
 from mempi_torch.export.c_parts import Parts
 from mempi_torch.export.c_syntax import Array, MacroNames, string_literal
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.rounding import Rounded
-from mempi_torch.export.templates import fill_template
 from mempi_torch.export.trials import trial_readings
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.table import Policy
 from mempi_torch.recording.telemetry import BAUD, CRC_START, Description
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.templates import fill_template
 
 _BAUDS = (BAUD, 500_000, 1_000_000)  # each of which a 16 MHz AVR can make
 _BUSIEST = 0.7  # of a period, that a row may take on the wire

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 FORMAT_VERSION = 1
 

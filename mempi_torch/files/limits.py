@@ -1,6 +1,6 @@
 """How large a model file may be. Each limit is checked before the memory or the time is spent."""
 
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 MAX_TEXT_BYTES = 256_000_000
 MAX_COUNT = {"states": 1_000_000, "actions": 65_536, "observations": 1_000_000}

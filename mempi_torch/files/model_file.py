@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.files import limits
-from mempi_torch.files.npz_reader import read_npz
-from mempi_torch.files.npz_writer import write_npz
+from mempi_torch.files.npz.reader import read_npz
+from mempi_torch.files.npz.writer import write_npz
 from mempi_torch.files.other_formats import refuse_other_format
-from mempi_torch.files.pomdp_reader import read_pomdp
-from mempi_torch.files.pomdp_writer import write_pomdp
+from mempi_torch.files.pomdp.reader import read_pomdp
+from mempi_torch.files.pomdp.writer import write_pomdp
 from mempi_torch.files.probabilities import RowSums, require_numbers
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.errors import MempiError, require
 
 DEFAULT_HORIZON = 20
 _READERS = {".pomdp": read_pomdp, ".mdp": read_pomdp, ".npz": read_npz}

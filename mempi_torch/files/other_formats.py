@@ -4,8 +4,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from mempi_torch.errors import MempiError
 from mempi_torch.files.text import open_text
+from mempi_torch.runtime.errors import MempiError
 
 _MODELS = (
     "a model must be a .pomdp or .mdp file in Cassandra's format, or .npz arrays; convert it, or write it "

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mempi_torch.errors import MempiError
 from mempi_torch.models.rows import TOLERANCE as TOLERANCE
 from mempi_torch.models.rows import WORTH_A_WARNING, sum_text
+from mempi_torch.runtime.errors import MempiError
 
 _ROUNDING = 1e-12  # rows this close stay as they are, so that a saved model comes back bit for bit
 

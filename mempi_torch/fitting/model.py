@@ -6,11 +6,11 @@ from math import ceil
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import require
 from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.fitting.plant import Plant
 from mempi_torch.fitting.recording import Recording, Segments
 from mempi_torch.fitting.wandering import Moves
+from mempi_torch.runtime.errors import require
 
 # From states [C, S, D] and the number of a step, to the next states and the errors of its readings [C, S, K].
 Advance = Callable[[Tensor, int], tuple[Tensor, Tensor]]

@@ -8,13 +8,13 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for, widest_float
-from mempi_torch.errors import MempiError, require, suggestion
 from mempi_torch.fitting.calm import Calm
 from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.fitting.ranges import Ranges
 from mempi_torch.fitting.recording import continuous_columns
 from mempi_torch.fitting.wandering import Moves
+from mempi_torch.runtime.devices import generator_for, widest_float
+from mempi_torch.runtime.errors import MempiError, require, suggestion
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import blaming
 

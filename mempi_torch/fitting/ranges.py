@@ -7,7 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 EXAMPLE = "'fit={mass: [0.5, 2]}'"
 

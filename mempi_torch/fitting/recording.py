@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
-from mempi_torch.files.log_header import loose
-from mempi_torch.files.robot_log import RobotLog, read_robot_log
+from mempi_torch.files.logs.header import loose
+from mempi_torch.files.logs.robot_log import RobotLog, read_robot_log
 from mempi_torch.fitting.differences import periods_of, shortest
+from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.contract import Simulator
 
 FEWEST_ROWS = 60

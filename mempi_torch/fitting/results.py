@@ -7,10 +7,10 @@ from typing import Any
 
 import yaml
 
-from mempi_torch.atomic import write_atomically
 from mempi_torch.fitting.fit import Fit
 from mempi_torch.fitting.intervals import CONFIDENCE
 from mempi_torch.fitting.plot import plotted
+from mempi_torch.runtime.atomic import write_atomically
 
 FORMAT_VERSION = 1
 NAME = "fitted"  # of the env and of the randomize preset

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
 from mempi_torch.fitting.recording import Recording, continuous_columns
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import blaming, require_shapes
 

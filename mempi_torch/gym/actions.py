@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.errors import require
 from mempi_torch.gym.entries import Entries, checked_entries
 from mempi_torch.gym.names import Names
 from mempi_torch.gym.spaces import Element
+from mempi_torch.runtime.errors import require
 
 _KEYS = ("values", "count", "unit", "labels", "safe")
 MAX_CHOSEN_ACTIONS = 1000

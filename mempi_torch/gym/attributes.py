@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 _KEY = re.compile(r"""\.([^\W\d][\w/-]*)|\[(\d+)\]|\["([^"]*)"\]|\['([^']*)'\]""")
 

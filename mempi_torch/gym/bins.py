@@ -7,9 +7,9 @@ from math import prod
 import numpy as np
 
 from mempi_torch.declarations.sensors import Sensor, finite_numbers
-from mempi_torch.errors import require
 from mempi_torch.gym.quantities import Quantity
 from mempi_torch.gym.spaces import Element
+from mempi_torch.runtime.errors import require
 
 SENSOR_CELLS, SENSOR_BINS = 1500, 16  # at most, for all sensors together and for one
 MAX_CHOSEN = 10  # quantities whose number of bins is left open

@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import CodeType
 from typing import Any, NamedTuple
 
-from mempi_torch.errors import import_extra
+from mempi_torch.runtime.errors import import_extra
 
 
 class Channel:

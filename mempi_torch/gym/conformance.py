@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.masks import USUAL_NAMES, found_mask, legal_actions, nearest_legal
 from mempi_torch.gym.streams import layers
+from mempi_torch.runtime.errors import MempiError, require
 
 _NEW_API = (
     "port it to Gymnasium's: reset(self, *, seed=None, options=None) returns (observation, info), "

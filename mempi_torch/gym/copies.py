@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, import_extra
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.masks import found_mask, legal_actions, nearest_legal
 from mempi_torch.gym.spaces import FlatSpace
 from mempi_torch.gym.streams import GlobalStreams, reseed_generators
+from mempi_torch.runtime.errors import MempiError, import_extra
 
 _EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "glfw": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
 

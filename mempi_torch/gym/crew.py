@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import require
 from mempi_torch.gym.payoff import Payoff
 from mempi_torch.gym.shards import Drawn, Shard
 from mempi_torch.gym.workers import Worker, hired
+from mempi_torch.runtime.errors import require
 
 
 class Crew:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 Entries = Mapping[str, Mapping[str, Any] | None]
 

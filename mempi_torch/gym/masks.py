@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import require
 from mempi_torch.gym.spaces import Element
+from mempi_torch.runtime.errors import require
 
 USUAL_NAMES = ("action_masks", "action_mask", "valid_action_mask")
 

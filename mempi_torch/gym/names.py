@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from mempi_torch.errors import require
 from mempi_torch.gym.spaces import Element
+from mempi_torch.runtime.errors import require
 
 
 class Names:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
-from mempi_torch.capacity import require_memory
-from mempi_torch.errors import import_extra, require
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.crew import Crew
 from mempi_torch.gym.shards import Shard
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import import_extra, require
 
 _WEIGHED = 32  # copies whose memory foretells that of a larger batch
 

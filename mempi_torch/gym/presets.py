@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from mempi_torch.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 
 
 def preset_for(id: str) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.streams import GlobalStreams, layers
+from mempi_torch.runtime.errors import MempiError
 
 _EPISODES, _STEPS = 7, 250  # of one trace, at most
 _TRIALS, _TELLING = 40, 14  # by chance, 14 of 40 exceed all of 40 others about once in 65,000 times

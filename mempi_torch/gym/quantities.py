@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.copies import Copy
 from mempi_torch.gym.entries import Entries, checked_entries
 from mempi_torch.gym.names import Names
 from mempi_torch.gym.spaces import Element, without_wide_integers
+from mempi_torch.runtime.errors import MempiError, require
 
 _BIN_KEYS = ("edges", "bins", "range", "wrap", "count", "labels", "unit")
 _SOURCE_KEYS = ("source", "angle_of")

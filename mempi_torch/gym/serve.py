@@ -13,9 +13,9 @@ from typing import Any
 
 import psutil
 
-from mempi_torch.errors import import_extra
 from mempi_torch.gym.channel import Channel, Failure
 from mempi_torch.gym.shards import Shard
+from mempi_torch.runtime.errors import import_extra
 
 
 class _Server:

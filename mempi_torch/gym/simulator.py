@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.gym.conformance import conforming
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.drive import Driver
@@ -25,6 +24,7 @@ from mempi_torch.gym.quantities import Reader
 from mempi_torch.gym.spaces import IMAGE_ADVICE
 from mempi_torch.gym.wiring import Wiring
 from mempi_torch.gym.workers import MOST_UNASKED, usable_cores
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming
 

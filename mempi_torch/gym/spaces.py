@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.errors import MempiError, import_extra, require
+from mempi_torch.runtime.errors import MempiError, import_extra, require
 
 MAX_ELEMENTS = 1024
 IMAGE_ADVICE = "a table cannot read an image; give the few numbers that matter, in a wrapper"

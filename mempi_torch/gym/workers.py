@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from mempi_torch.errors import MempiError, import_extra, require
 from mempi_torch.gym.channel import Channel, Failure, by_value
 from mempi_torch.gym.shards import Shard
+from mempi_torch.runtime.errors import MempiError, import_extra, require
 
 MOST_UNASKED = 16  # processes; a worker takes about 70 MB with MuJoCo, before its copies
 PATIENCE = 60  # seconds for which a worker may be silent, at the least

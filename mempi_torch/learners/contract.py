@@ -10,15 +10,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.tree import Tree
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score, score_table
-from mempi_torch.threads import threads_for
 
 Metrics = dict[str, float]
 

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from mempi_torch.counts.estimates import Estimates
 from mempi_torch.counts.neighbours import completed
-from mempi_torch.devices import derive_seed, generator_for
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Metrics
+from mempi_torch.runtime.devices import derive_seed, generator_for
+from mempi_torch.runtime.errors import require
+from mempi_torch.search.rounds import search
 from mempi_torch.sweeps import stationary
 from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.search import search
 
 _STATIONARY_STEPS = 3  # in each iteration; new data is worth more than further steps on the old
 

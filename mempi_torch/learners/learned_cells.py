@@ -18,15 +18,15 @@ from mempi_torch.cells.scaling import Scaling
 from mempi_torch.cells.streams import Segment, Streams
 from mempi_torch.cells.traits import traits_of
 from mempi_torch.cells.usage import sensor_importance
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.tree import Tree
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.score import Score, score_behaviour
-from mempi_torch.threads import threads_for
 
 _UPDATES = 10  # of the guide in one iteration, at least
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.search.rounds import SearchState, search
 from mempi_torch.sweeps import stationary
 from mempi_torch.sweeps.schedules import cost_index, schedule_period
-from mempi_torch.sweeps.search import SearchState, search
 from mempi_torch.sweeps.sweep import Sweep
 
 _RESTARTS_PER_ITERATION = 10

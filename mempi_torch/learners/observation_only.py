@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.counts.neighbours import safe_entry
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import widest_float
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.devices import widest_float
+from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.behaviour import Behaviour, Chooser
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score

@@ -10,12 +10,12 @@ from mempi_torch.counts.counting import count_log
 from mempi_torch.counts.counts import Layout
 from mempi_torch.counts.estimates import Estimates
 from mempi_torch.counts.neighbours import safe_entry
-from mempi_torch.errors import require
-from mempi_torch.files.log_findings import log_findings
+from mempi_torch.files.logs.findings import log_findings
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.ranks import Ranks
 
 SEARCH_EFFORT = 0.5
 _STAGED = (

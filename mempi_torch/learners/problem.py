@@ -7,10 +7,10 @@ import torch
 
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
-from mempi_torch.errors import MempiError, require
-from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.files.logs.episode_log import EpisodeLog
 from mempi_torch.models.bound import affordable_bound
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import require_declarations
 from mempi_torch.simulation.model_simulator import ModelSimulator

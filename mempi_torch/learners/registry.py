@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner
+from mempi_torch.runtime.errors import require
 
 LEARNERS = {
     "state_informed": "learners.state_informed:StateInformed",

@@ -12,17 +12,17 @@ from mempi_torch.counts.counting import Accumulator, count_chunk
 from mempi_torch.counts.counts import Counts, Layout
 from mempi_torch.counts.estimates import Estimates
 from mempi_torch.counts.neighbours import completed, safe_entry
-from mempi_torch.errors import require
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.endurance import CALM, STRETCH, all_lasted, at_ceiling, long_rollouts
 from mempi_torch.learners.improvement import StateInformedOptions, improve
 from mempi_torch.learners.problem import Problem
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.search.budget import affords_search
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.contract import has_steady_rewards
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score, score_table
-from mempi_torch.sweeps.budget import affords_search
 from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 

@@ -7,11 +7,17 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from mempi_torch.kernels.heap import keep_freed_memory
+from mempi_torch.kernels.matrices import (
+    Matrix,
+    entries_of_rows,
+    matrix_from_entries,
+    product_cost,
+    row_starts,
+)
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
 from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.heap import keep_freed_memory
-from mempi_torch.sweeps.matrices import Matrix, entries_of_rows, matrix_from_entries, product_cost, row_starts
 
 _AFFORDABLE_WORK = 3.0  # nominal seconds on one core, by a cost model, so that the choice repeats
 _CHUNK = 2**20  # numbers in a temporary

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from mempi_torch.errors import require
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import require
 from mempi_torch.sweeps.dynamics import Dynamics
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from mempi_torch.capacity import require_memory
-from mempi_torch.errors import require
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import require
 
 PAPER_SEED = 5489
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from mempi_torch.errors import MempiError
+from mempi_torch.runtime.errors import MempiError
 
 TOLERANCE = 0.01
 WORTH_A_WARNING = 1e-5

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.kernels.matrices import entries_of_rows, matrix_from_entries, row_starts
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.matrices import entries_of_rows, matrix_from_entries, row_starts
 from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, CellStage
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mempi_torch.atomic import write_atomically
-from mempi_torch.errors import import_extra
 from mempi_torch.paper.methods import METHODS
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.errors import import_extra
 
 Row = dict[str, Any]
 Axes = Any  # matplotlib's, which is optional

@@ -10,9 +10,9 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.binning import Grid, Signals
 from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
 from mempi_torch.policy.captions import digits_of
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import require
 
 
 def _as_number(sensor: Sensor, reading: float | str | None) -> float:

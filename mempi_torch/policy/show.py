@@ -8,10 +8,10 @@ import numpy as np
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
 from mempi_torch.policy.captions import captions_of, column_axes, entry_axes, port_title, printable
 from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import require
 
 _MAX_ITEMS = 16  # of any list in the heading
 _MAX_ROWS = 64

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from mempi_torch.atomic import write_atomically
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.features import features_of
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.errors import MempiError, require
 
 FORMAT_VERSION = 2
 _GRID_VERSION = 1  # a grid needs nothing newer, so earlier releases can still open it

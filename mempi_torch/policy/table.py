@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.errors import require
 from mempi_torch.policy.tree import Tree
+from mempi_torch.runtime.errors import require
 
 AFTER_HORIZON = ("repeat", "hold", "safe")
 

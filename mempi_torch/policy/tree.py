@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mempi_torch.declarations.features import features_of
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 MAX_CELLS = 16384
 

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from mempi_torch.errors import MempiError, import_extra
+from mempi_torch.runtime.errors import MempiError, import_extra
 
 _PATIENCE = 0.05  # seconds that one read or write may take
 _BUSY = "another program is using it; close the serial monitor"

@@ -8,9 +8,9 @@ from typing import TextIO
 
 import numpy as np
 
-from mempi_torch.errors import require
-from mempi_torch.files.log_header import loose
+from mempi_torch.files.logs.header import loose
 from mempi_torch.recording.telemetry import Description, Row, description_in, rows_in
+from mempi_torch.runtime.errors import require
 
 _LONGEST_LINE = 2**16
 

@@ -6,10 +6,10 @@ from contextlib import closing, suppress
 from math import inf
 from pathlib import Path
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.recording.link import Link
 from mempi_torch.recording.log import Log
-from mempi_torch.training.interrupts import Interrupted, Interrupts
+from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.interrupts import Interrupted, Interrupts
 
 _BETWEEN_REQUESTS = 0.5  # seconds; a sketch stops exploring after 2 without one
 

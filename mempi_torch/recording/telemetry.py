@@ -11,7 +11,7 @@ from functools import cached_property
 from math import inf, nan
 from typing import NamedTuple
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 FORMAT_VERSION = 1
 BAUD = 115_200

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from mempi_torch.atomic import replacing
 from mempi_torch.report.scene import Scene, Stroke, build_scene
+from mempi_torch.runtime.atomic import replacing
 from mempi_torch.simulation.contract import Shape
 
 _PIXELS = 320

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.atomic import write_atomically
-from mempi_torch.export.templates import fill_template, read_template
 from mempi_torch.policy.captions import printable
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.chart import bar_chart, line_chart
 from mempi_torch.report.scene import build_scene
 from mempi_torch.report.table_view import table_view, tree_view
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.templates import fill_template, read_template
 from mempi_torch.simulation.contract import Shape
 
 _RETURNS = {

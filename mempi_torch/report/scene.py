@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ImageColor
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Shape
 
 _MAX_SHAPES = 60_000  # over all frames

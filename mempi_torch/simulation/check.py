@@ -11,8 +11,8 @@ from torch import Tensor
 from mempi_torch.declarations.binning import Grid, Signals
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step, has_steady_rewards
 from mempi_torch.simulation.guard import (
     blaming,

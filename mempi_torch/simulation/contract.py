@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError
+from mempi_torch.runtime.errors import MempiError
 
 
 class Step(NamedTuple):

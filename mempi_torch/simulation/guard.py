@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mempi_torch.declarations.binning import Grid
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step
 
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"))

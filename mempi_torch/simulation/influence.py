@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import generator_for
+from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.contract import Simulator
 
 _EPISODES, _STEPS = 8, 40

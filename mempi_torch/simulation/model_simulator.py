@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.kernels.matrices import row_starts
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.contract import Simulator, Step
-from mempi_torch.sweeps.matrices import row_starts
 
 _RESOLUTION = 2**34  # probabilities become whole multiples of 1 / this, so that their running sum is exact
 

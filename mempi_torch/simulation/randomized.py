@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.sensors import finite_numbers
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.command_delay import CommandDelay
 from mempi_torch.simulation.contract import Shape, Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_declarations, require_shapes

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from mempi_torch.capacity import require_memory
 from mempi_torch.declarations.binning import Grid, Signals
 from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.interface import Interface
-from mempi_torch.devices import widest_float
+from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.devices import widest_float
 from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes

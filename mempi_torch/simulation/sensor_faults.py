@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import require
+from mempi_torch.runtime.errors import require
 
 
 class SensorFaults:

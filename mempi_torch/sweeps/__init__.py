@@ -1,1 +1,1 @@
-"""Memoryless policy iteration: one sweep for exact and estimated dynamics, and search around it."""
+"""Memoryless policy iteration: one sweep for exact and estimated dynamics."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mempi_torch.sweeps.dense import HalvedStochastic
+from mempi_torch.kernels.dense import HalvedStochastic
 from mempi_torch.sweeps.stages import Stage
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mempi_torch.errors import MempiError, require
+from mempi_torch.runtime.errors import MempiError, require
 
 Schedule = str | Sequence[int]
 

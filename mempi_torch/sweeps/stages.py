@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from mempi_torch.sweeps.matrices import Matrix, product_cost, row_starts
+from mempi_torch.kernels.matrices import Matrix, product_cost, row_starts
 
 NEGLIGIBLE_MASS = 1e-15  # as a floor: enough to define α where Pr(o) = 0, too little to matter elsewhere
 

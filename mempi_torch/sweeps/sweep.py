@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mempi_torch.capacity import require_memory
+from mempi_torch.kernels.heap import keep_freed_memory
+from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.heap import keep_freed_memory
 
 _FEWEST_TOGETHER, _MOST_TOGETHER = 6, 25  # stages that share one pass over P
 

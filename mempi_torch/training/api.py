@@ -9,11 +9,11 @@ import torch
 
 from mempi_torch.counts.estimates import Estimates, StageEstimates
 from mempi_torch.declarations.memory import Memory
-from mempi_torch.errors import MempiError, require
 from mempi_torch.export.formats import export_policy
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.last_check import last_check, spare_copy

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from mempi_torch.errors import MempiError
 from mempi_torch.learners.contract import Metrics
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.picture import policy_image
+from mempi_torch.runtime.errors import MempiError
 
 _COMPARISON = {"returns": {"estimated against measured": ["Multiline", ["return/(estimated|greedy|exact)"]]}}
 

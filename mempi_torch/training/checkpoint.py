@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.atomic import write_atomically
-from mempi_torch.errors import MempiError, is_out_of_memory, require
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.storage import interface_to_data, require_known_version
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 
 FORMAT_VERSION = 1
 

@@ -8,8 +8,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mempi_torch.declarations.memory import Memory
-from mempi_torch.errors import MempiError, require
 from mempi_torch.learners.problem import Source
+from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.source import instantiated, randomized
 from mempi_torch.training.values import checked, require_known

@@ -8,17 +8,17 @@ import torch
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import require
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import exact_return, follow
 from mempi_torch.models.model import Model
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
 from mempi_torch.simulation.score import score_policy
-from mempi_torch.threads import threads_for
 from mempi_torch.training.source import device_for, source_record
 from mempi_torch.training.values import converted
 

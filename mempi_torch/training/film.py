@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import torch
 
-from mempi_torch.devices import generator_for
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.contract import Shape, Simulator
 from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.rollouts import Batch

@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from mempi_torch.errors import MempiError, require
 from mempi_torch.policy.storage import require_known_version
+from mempi_torch.runtime.errors import MempiError, require
 
 CONFIG_VERSION = 2
 _ADDED_IN_VERSION_2 = {"cells": None, "minutes": None, "switch_cost": 0.0}

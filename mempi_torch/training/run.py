@@ -9,17 +9,17 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mempi_torch.errors import MempiError, is_out_of_memory, require
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
-from mempi_torch.ranks import Ranks
 from mempi_torch.report.page import write_report
+from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
+from mempi_torch.runtime.interrupts import Interrupted, Interrupts
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
 from mempi_torch.training.config import Config, build_source
 from mempi_torch.training.film import film_episode
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
-from mempi_torch.training.interrupts import Interrupted, Interrupts
 from mempi_torch.training.last_check import last_check
 from mempi_torch.training.resume import CHANGEABLE, flattened
 from mempi_torch.training.source import device_for, instantiated, randomized, source_record

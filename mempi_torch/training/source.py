@@ -8,10 +8,10 @@ from typing import Any, get_type_hints
 import torch
 from torch import Tensor
 
-from mempi_torch.devices import resolve_device
-from mempi_torch.errors import MempiError
 from mempi_torch.gym.simulator import GymSimulator
 from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.runtime.devices import resolve_device
+from mempi_torch.runtime.errors import MempiError
 from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.randomized import Randomized
 from mempi_torch.training.keys import Keys

@@ -8,21 +8,21 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.cells.usage import switch_rate
-from mempi_torch.devices import generator_for
-from mempi_torch.errors import MempiError
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import learner_class
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import follow
 from mempi_torch.policy.table import Policy
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import MempiError
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import Score
 from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.threads import threads_for
 
 SUMMARY_VERSION = 1
 _SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate`

@@ -13,7 +13,7 @@ from mempi_torch import Memory, MempiError, random_model, train
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import learner_class
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.ranks import Ranks
 from simulators.cartpole import CartPole
 
 EXACT = ["policy_gradient", "exhaustive", "milp", "geometric"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from mempi_torch import capacity
+from mempi_torch.runtime import capacity
 
 ROOT = Path(__file__).parents[2]
 

@@ -11,8 +11,8 @@ from omegaconf import OmegaConf
 
 from mempi_torch import Memory, MempiError, random_model, train
 from mempi_torch.cli.configuration import composed
-from mempi_torch.config_folder import CONFIG_FOLDER
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.resume import resumed_config
 from mempi_torch.training.run import Run

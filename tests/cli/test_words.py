@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mempi_torch import load_policy, random_model, train
-from mempi_torch.training.interrupts import Interrupted
+from mempi_torch.runtime.interrupts import Interrupted
 from mempi_torch.training.trainer import Trainer
 
 MODEL = "states: 1\nactions: 2\nobservations: 1\nT: * identity\nO: * uniform\nR: 1 : * : * : * 1\n"

@@ -9,7 +9,7 @@ from mempi_torch import Actuator, Model, Sensor
 from mempi_torch.counts.counting import count_chunk, count_log
 from mempi_torch.counts.counts import Counts, Layout
 from mempi_torch.counts.estimates import Estimates
-from mempi_torch.files.episode_log import EpisodeLog
+from mempi_torch.files.logs.episode_log import EpisodeLog
 from mempi_torch.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.sweeps.sweep import Sweep

@@ -5,7 +5,7 @@ import torch
 
 from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError
+from mempi_torch.runtime.errors import MempiError
 
 BEARING = Sensor.learned("bearing", "deg", (0, 256))
 CPU = torch.device("cpu")

@@ -7,7 +7,7 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError
+from mempi_torch.runtime.errors import MempiError
 
 WALL = Sensor.discrete("wall", ["open", "blocked"])
 MOTOR = Actuator("motor", [-1, 0.2, 3])

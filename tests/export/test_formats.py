@@ -2,8 +2,8 @@ import sys
 
 import pytest
 
-from mempi_torch.errors import MempiError
 from mempi_torch.export.formats import export_policy
+from mempi_torch.runtime.errors import MempiError
 from tests.export.cases import POLICIES
 
 POLICY = POLICIES["hold"]

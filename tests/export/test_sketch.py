@@ -15,7 +15,7 @@ from mempi_torch import Controller, Policy, export_policy
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.export.c_header import c_parts
 from mempi_torch.export.rounding import rounded
-from mempi_torch.files.robot_log import read_robot_log
+from mempi_torch.files.logs.robot_log import read_robot_log
 from mempi_torch.recording.telemetry import description_in, rows_in
 from simulators.pendulum import Pendulum
 from tests.export.cases import POLICIES, typical_readings

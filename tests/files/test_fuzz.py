@@ -8,9 +8,9 @@ import zipfile
 import pytest
 import torch
 
-from mempi_torch.errors import MempiError
-from mempi_torch.files.log_reader import read_log
+from mempi_torch.files.logs.reader import read_log
 from mempi_torch.files.model_file import load_model, save_model
+from mempi_torch.runtime.errors import MempiError
 
 CASES = 1000
 TOKENS = (

@@ -6,9 +6,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mempi_torch.errors import MempiError
 from mempi_torch.files.model_file import load_model, save_model
 from mempi_torch.models.model import Model
+from mempi_torch.runtime.errors import MempiError
 
 AWKWARD_NAMES = ["a", "A", "b-2", "T", "start", "uniform", "*", "0", "1", "1e5", "nan", "a b", "#", ":", "é"]
 NAMES = st.sampled_from(AWKWARD_NAMES) | st.text(st.characters(min_codepoint=1), max_size=4)

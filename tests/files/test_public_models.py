@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from mempi_torch.errors import MempiError
 from mempi_torch.files.model_file import load_model, save_model
 from mempi_torch.models.evaluation import exact_return
+from mempi_torch.runtime.errors import MempiError
 
 FOLDER = Path(__file__).resolve().parents[2].parent / "shared" / "pomdp"
 REFERENCE = FOLDER / "reference.tsv"

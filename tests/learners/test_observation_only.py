@@ -10,7 +10,7 @@ from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.observation_only import ObservationOnly, Probe, ProbeReturns, improved_rule
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation import rollouts
 from mempi_torch.sweeps.sweep import Sweep
 from simulators.cartpole import CartPole

@@ -5,10 +5,10 @@ import torch
 from pytest import approx
 
 from mempi_torch.declarations.memory import Memory
-from mempi_torch.errors import MempiError
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import exact_return, follow
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import MempiError
 from tests.models.brute_force import Definition
 from tests.models.cases import random_tables, small_model
 

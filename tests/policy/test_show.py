@@ -7,9 +7,9 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.errors import MempiError
 from mempi_torch.policy.show import describe_policy
 from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.errors import MempiError
 from tests.export.cases import MOVE, POLICIES, RANGE, TORQUE, WALL, random_policy
 
 

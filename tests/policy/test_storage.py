@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from mempi_torch.errors import MempiError
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.storage import load_policy, save_policy
+from mempi_torch.runtime.errors import MempiError
 from tests.export.cases import POLICIES
 
 # Users hold files like this one. Never edit it: a new format gets a new file beside it.

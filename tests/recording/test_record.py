@@ -17,7 +17,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mempi_torch.files.robot_log import read_robot_log
+from mempi_torch.files.logs.robot_log import read_robot_log
 from mempi_torch.recording.log import Log
 
 serial, tty = pytest.importorskip("serial"), pytest.importorskip("tty")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
-from mempi_torch.errors import MempiError
 from mempi_torch.report.animation import write_gif
 from mempi_torch.report.scene import build_scene
+from mempi_torch.runtime.errors import MempiError
 from mempi_torch.simulation.contract import Shape
 
 FLOOR = Shape([(0, 0), (4, 0)], 0.2, "black")

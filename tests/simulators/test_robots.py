@@ -9,7 +9,7 @@ import torch
 import yaml
 
 from mempi_torch import MempiError, Randomized
-from mempi_torch.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from simulators.balancer import Balancer
 from simulators.cartpole import CartPole
 from simulators.furuta import Furuta

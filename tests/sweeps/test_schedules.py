@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from mempi_torch.errors import MempiError
 from mempi_torch.models.dynamics import exact_dynamics
+from mempi_torch.runtime.errors import MempiError
 from mempi_torch.sweeps.schedules import cost_index, schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 from tests.models.cases import random_tables, repeatable, small_model

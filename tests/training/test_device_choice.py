@@ -8,9 +8,10 @@ import pytest
 import torch
 import yaml
 
-from mempi_torch import MempiError, random_model, ranks
+from mempi_torch import MempiError, random_model
 from mempi_torch.gym.simulator import GymSimulator
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime import ranks
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.checkpoint import load_checkpoint, save_checkpoint
 from mempi_torch.training.source import device_for
 from simulators.pendulum import Pendulum

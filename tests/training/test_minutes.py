@@ -16,7 +16,7 @@ from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import LEARNERS
 from mempi_torch.learners.state_informed import StateInformed
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training import trainer
 
 SMALL = {"episodes": 20, "scoring_episodes": 5}

@@ -13,7 +13,7 @@ from mempi_torch.counts.counts import Counts
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.state_informed import StateInformed
-from mempi_torch.ranks import Ranks
+from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.checkpoint import load_checkpoint
 from simulators.pendulum import Pendulum
 

@@ -1,7 +1,0 @@
-"""Where the shipped YAML files are."""
-
-from pathlib import Path
-
-_PACKAGE = Path(__file__).resolve().parent
-# Installed, conf/ lies inside the package. In a checkout it lies beside it.
-CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"

@@ -1,0 +1,1 @@
+"""CSV logs of episodes, and of a real robot."""

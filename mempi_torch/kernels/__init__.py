@@ -1,0 +1,1 @@
+"""The matrix products that sweeps spend their time in."""

@@ -1,0 +1,1 @@
+"""What every layer may use: errors, devices, processes, memory, and writing files."""
