@@ -152,13 +152,14 @@ def test_a_lost_worker_ends_the_run_with_a_checkpoint(walk, mempi, tmp_path, mon
 
 
 SCRIPT = """
-import os, re, sys, gymnasium, numpy as np
+import os, re, signal, sys, gymnasium, numpy as np
 from mempi_torch.gym import payoff
 from mempi_torch.gym.copies import Recipe
 from mempi_torch.gym.pools import Pool
 
 print("script", flush=True)
 HOME = os.getpid()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 
 class Stuck(gymnasium.Env):
     observation_space = action_space = gymnasium.spaces.Discrete(2)
