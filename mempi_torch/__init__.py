@@ -10,7 +10,7 @@ _HOMES = {
     "Actuator": "declarations.actuators",
     "Controller": "policy.controller",
     "Memory": "declarations.memory",
-    "MempiError": "errors",
+    "MempiError": "runtime.errors",
     "Model": "models.model",
     "Policy": "policy.table",
     "Randomized": "simulation.randomized",
