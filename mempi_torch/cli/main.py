@@ -7,10 +7,13 @@ from math import inf
 from pathlib import Path
 
 from mempi_torch.cli.messages import one_line_errors
+from mempi_torch.cli.project import within_project
 from mempi_torch.recording.telemetry import BAUD
 
 
 def main() -> None:
+    with one_line_errors():
+        sys.argv[1:] = within_project(sys.argv[1:])
     if sys.argv[1:2] == ["train"]:  # Hydra reads sys.argv itself
         del sys.argv[1]
         import_module("mempi_torch.cli.train").main()
@@ -27,6 +30,9 @@ def main() -> None:
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("mempi", description="Simulator in, lookup table out.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    new = commands.add_parser("new", help="start a project: a small simulator, its config and a test")
+    new.add_argument("name", type=Path, metavar="NAME", help="of the new folder, and of the env in it")
+    new.set_defaults(run=lambda given: import_module("mempi_torch.cli.new").run(given))
     commands.add_parser("train", help="train a policy; `mempi train --help` lists the settings")
 
     evaluate = commands.add_parser(
