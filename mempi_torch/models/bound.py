@@ -52,7 +52,7 @@ def full_state_bound(model: Model) -> float:
 
 
 def _full_state(dynamics: Dynamics) -> float:
-    return _best_first_step(dynamics, dynamics.fully_observed_values()[0])
+    return _best_first_step(dynamics, next(dynamics.fully_observed_values()))
 
 
 def _fast_informed(dynamics: Dynamics, lookahead: _Lookahead) -> float:

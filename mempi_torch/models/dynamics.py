@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
 
 LARGE = 2**20  # entries of a dense P from which memory traffic, not overhead, bounds a sweep
+_Part = TypeVar("_Part")
 
 
 def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: bool = False) -> Dynamics:
@@ -27,6 +29,11 @@ def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: b
     halved = not full_precision and halvable and _is_large_and_dense(model.transitions_at(0))
     moves = _once_per_stage(lambda t: _moves(model, t, nodes, halved), model.transitions.ndim == 4)
     emissions = _once_per_stage(lambda t: _both_ways(nodes.emission(t)), model.staged_observations)
+    rewards = _once_per_stage(lambda t: model.rewards_at(t).reshape(-1, 1), model.rewards.ndim == 3)
+
+    @cache
+    def floor(count: int) -> Tensor:
+        return model.start.new_full((count, 1, 1), NEGLIGIBLE_MASS / count)
 
     def stage(t: int) -> Stage:
         owners, count, emission = nodes.states, nodes.count, emissions(t)
@@ -34,14 +41,13 @@ def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: b
             first = model.start.new_zeros(model.state_count, model.observation_count)
             first[:, -1] = 1
             owners, count, emission = None, model.state_count, _both_ways(first)
-        floor = model.start.new_full((count, 1, 1), NEGLIGIBLE_MASS / count)
         sizes = (model.state_count, model.action_count, model.observation_count)
-        return NoisyStage(*sizes, *moves(t), owners, floor, *emission)
+        return NoisyStage(*sizes, *moves(t), owners, floor(count), *emission)
 
     terminal = torch.zeros_like(model.start) if model.terminal is None else model.terminal
     return Dynamics(
         [stage(t) for t in range(model.horizon)],
-        [model.rewards_at(t).reshape(-1, 1) for t in range(model.horizon)],
+        [rewards(t) for t in range(model.horizon)],
         model.start,
         terminal if nodes.states is None else terminal[nodes.states],
         model.discount,
@@ -87,9 +93,7 @@ class _Nodes:
         return self._way_of_action[rows % self._model.action_count] * self._model.state_count + next_states
 
 
-def _once_per_stage(
-    build: Callable[[int], tuple[Matrix, Matrix]], staged: bool
-) -> Callable[[int], tuple[Matrix, Matrix]]:
+def _once_per_stage(build: Callable[[int], _Part], staged: bool) -> Callable[[int], _Part]:
     built = cache(build)
     return lambda stage: built(stage if staged else 0)
 

@@ -26,9 +26,12 @@ def window_dynamics(model: Model, interface: Interface) -> Dynamics:
     for t in range(model.horizon):
         if not repeats:
             stage, true_states, next_cells = _stage(model, interface, t, cells)
+        if not repeats or model.rewards.ndim == 3:
+            reward = model.rewards_at(t)[true_states].reshape(-1, 1)
+        if not repeats:
             repeats, cells = model.time_invariant and torch.equal(cells, next_cells), next_cells
         stages.append(stage)
-        rewards.append(model.rewards_at(t)[true_states].reshape(-1, 1))
+        rewards.append(reward)
     terminal = start.new_zeros(len(cells)) if model.terminal is None else model.terminal[cells % states]
     return Dynamics(stages, rewards, start, terminal, model.discount, 1, model.rounding)
 

@@ -1,5 +1,6 @@
 """Changing good tables by more than a sweep can undo, so that they settle in another local optimum."""
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import torch
@@ -35,7 +36,7 @@ def perturbed(dynamics: Dynamics, elite: Tensor, count: int, generator: Generato
     tables, pinned = _variations(elite, dynamics.entries, count, generator)
     sweep, stray = Sweep(dynamics, tables), _stray_masses(dynamics, count, generator)
     for stage in schedule_period("forward_backward", dynamics.horizon):
-        mass, rule = sweep.mass(stage) + stray[stage], sweep.rules[stage]
+        mass, rule = sweep.mass(stage) + stray(stage), sweep.rules[stage]
         values = dynamics.observation_values(stage, mass, sweep.action_values(stage))
         sweep.set_rule(stage, torch.where(pinned[stage], rule, greedy(values, rule, dynamics.tolerance)))
     return sweep
@@ -78,13 +79,20 @@ def _variations(elite: Tensor, entries: int, count: int, generator: Generator) -
     return torch.where(pinned, drawn, tables).contiguous(), pinned
 
 
-def _stray_masses(dynamics: Dynamics, count: int, generator: Generator) -> list[Tensor]:
+def _stray_masses(dynamics: Dynamics, count: int, generator: Generator) -> Callable[[int], Tensor]:
     """For each stage, [N, M, count]: mass that lies mostly on a few nodes. Each table draws its total."""
     low, high = _STRAY_MASS
     totals = low * (high / low) ** dynamics.start.new_empty(count).uniform_(generator=generator)
-    masses = []
-    for stage in dynamics.stages:
-        mass = totals.new_empty(len(stage.floor), dynamics.memory, count).uniform_(generator=generator)
-        mass.square_().square_().square_().add_(1e-30)
-        masses.append(mass.mul_(totals / mass.sum((0, 1))))
-    return masses
+
+    def draw(stage: int, source: Generator) -> Tensor:
+        mass = totals.new_empty(len(dynamics.stages[stage].floor), dynamics.memory, count)
+        mass.uniform_(generator=source).square_().square_().square_().add_(1e-30)
+        return mass.mul_(totals / mass.sum((0, 1)))
+
+    if dynamics.stride(count) > dynamics.horizon:
+        return [draw(stage, generator) for stage in range(dynamics.horizon)].__getitem__
+    states = []  # too large to keep, so each is drawn again from the generator's state
+    for stage in range(dynamics.horizon):
+        states.append(generator.get_state())
+        draw(stage, generator)
+    return lambda stage: draw(stage, Generator(generator.device).set_state(states[stage]))

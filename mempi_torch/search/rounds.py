@@ -167,7 +167,8 @@ class _Search:
 
     @cached_property
     def _largest_reward(self) -> float:
-        return float(torch.stack([rewards.abs().max() for rewards in self._dynamics.rewards]).max())
+        distinct = {id(rewards): rewards for rewards in self._dynamics.rewards}.values()
+        return float(torch.stack([rewards.abs().max() for rewards in distinct]).max())
 
     def _is_over(self, state: SearchState) -> bool:
         already_optimal = self._dynamics.horizon == 1 or self._dynamics.entries == 1

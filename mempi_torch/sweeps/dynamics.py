@@ -1,8 +1,9 @@
 """What moves mass forward and values backward. Exact models and estimates both take this form."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import isqrt
 from typing import ClassVar
 
 import torch
@@ -10,6 +11,10 @@ from torch import Tensor
 
 from mempi_torch.kernels.dense import HalvedStochastic
 from mempi_torch.sweeps.stages import Stage
+from mempi_torch.sweeps.trail import Trail
+
+# A sweep that would hold more recomputes from checkpoints, which takes it up to twice as long.
+MOST_HELD_BYTES = 2**30
 
 
 @dataclass(eq=False)
@@ -54,12 +59,29 @@ class Dynamics:
         """Rough work of one pass over every stage, for one table."""
         return sum(stage.cost for stage in self.stages) * self.memory**2
 
-    @property
+    @cached_property
     def bytes_per_table(self) -> int:
-        """What a sweep holds for one table: μ, Q and π at every stage, and one stage's temporaries."""
-        held = sum(len(stage.floor) + stage.states * stage.actions for stage in self.stages) * self.memory
+        """What a sweep holds for one table if it keeps μ and Q at every stage."""
+        return self._bytes(sum(len(stage.floor) + stage.states * stage.actions for stage in self.stages))
+
+    def stride(self, tables: int) -> int:
+        """The stages between checkpoints in a sweep of so many tables; more than T if it needs none."""
+        return isqrt(self.horizon) if tables * self.bytes_per_table > MOST_HELD_BYTES else self.horizon + 1
+
+    def bytes_held(self, tables: int) -> int:
+        """With checkpoints, that is μ and V at about 2√T stages each, and Q at one."""
+        if (stride := self.stride(tables)) > self.horizon:
+            return tables * self.bytes_per_table
+        largest = max(self.stages, key=lambda stage: len(stage.floor))
+        places = 2 * (self.horizon // stride + stride)
+        return tables * self._bytes(places * len(largest.floor) + largest.states * largest.actions)
+
+    def _bytes(self, numbers: int) -> int:
+        """So many numbers for each memory value, with one stage's temporaries and π at every stage."""
         passing = 3 * (len(self.stages[-1].floor) * self.memory + self.columns) * self.entries
-        return (held + passing) * self.start.element_size() + 24 * self.horizon * self.columns
+        return (
+            numbers * self.memory + passing
+        ) * self.start.element_size() + 24 * self.horizon * self.columns
 
     @property
     def rounds_values(self) -> bool:
@@ -124,11 +146,15 @@ class Dynamics:
             values = self.stages[stage].node_values(self.back_up(stage, values), rules[stage % len(rules)])
         return self.start_value(values)
 
-    def fully_observed_values(self) -> list[Tensor]:
-        """Qₜ of the problem in which the state is seen, by value iteration."""
-        values, by_stage = self.terminal_values(), []
-        for stage in reversed(range(self.horizon)):
-            by_stage.append(self.back_up(stage, values))
-            best, owners = by_stage[-1].amax(1, keepdim=True), self.stages[stage].node_states
-            values = (best if owners is None else best[owners]).repeat(1, self.memory, 1)
-        return by_stage[::-1]
+    def fully_observed_values(self) -> Iterator[Tensor]:
+        """Q₀, Q₁, ... of the problem in which the state is seen, by value iteration."""
+        last, from_the_end = self.horizon - 1, Trail(self.terminal_values(), self.stride(1))
+
+        def earlier(k: int, values: Tensor) -> Tensor:
+            best, owners = (
+                self.back_up(last - k, values).amax(1, keepdim=True),
+                self.stages[last - k].node_states,
+            )
+            return (best if owners is None else best[owners]).repeat(1, self.memory, 1)
+
+        return (self.back_up(stage, from_the_end.at(last - stage, earlier)) for stage in range(self.horizon))

@@ -8,8 +8,8 @@ from torch import Tensor
 from mempi_torch.kernels.heap import keep_freed_memory
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.sweeps.dynamics import Dynamics
-
-_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 25  # stages that share one pass over P
+from mempi_torch.sweeps.trail import Trail
+from mempi_torch.sweeps.values import KeptValues, RecomputedValues
 
 
 def greedy(values: Tensor, current: Tensor, tolerance: float) -> Tensor:
@@ -25,6 +25,7 @@ class Sweep:
     """B tables under improvement, with the μₜ and Qₜ that are still valid for them.
 
     Changing πₜ makes μ stale after t and Q stale before t. Only those are recomputed, and only on demand.
+    Where they would not fit, only checkpoints are kept; then ask for stages in order, up or down.
 
     tables: [T, columns, B] indices, or [T, columns, entries, B] probabilities.
     notice_unchanged: compare each new rule with the old, so that no change makes nothing stale. That
@@ -38,7 +39,7 @@ class Sweep:
         self.dynamics = dynamics
         self.rules = list(tables)
         require_memory(
-            dynamics.bytes_per_table * self.size,
+            dynamics.bytes_held(self.size),
             f"a sweep over {dynamics.stages[-1].states:,} states and {dynamics.horizon:,} stages",
             "lower horizon, memory.size or the number of state bins",
             dynamics.device,
@@ -46,9 +47,13 @@ class Sweep:
         self.notice_unchanged = (
             dynamics.device.type == "cpu" if notice_unchanged is None else notice_unchanged
         )
-        self.mass_updates = self.value_updates = 0
-        self._masses = [dynamics.start_mass()]  # stages 0, 1, ...
-        self._values: list[Tensor] = []  # stages T - 1, T - 2, ...
+        stride = dynamics.stride(self.size)
+        self._masses = Trail(dynamics.start_mass(), stride)
+        self._values = (
+            KeptValues(dynamics, self.rules)
+            if stride > dynamics.horizon
+            else RecomputedValues(dynamics, self.rules, stride)
+        )
         self._settled: set[int] = set()  # stages already greedy for the current tables
 
     @property
@@ -60,34 +65,25 @@ class Sweep:
     def tables(self) -> Tensor:
         return torch.stack(self.rules)
 
+    @property
+    def mass_updates(self) -> int:
+        return self._masses.steps
+
+    @property
+    def value_updates(self) -> int:
+        return self._values.updates
+
     def mass(self, stage: int) -> Tensor:
         """μₜ over nodes."""
-        while (known := len(self._masses) - 1) < stage:
-            self._masses.append(self.dynamics.advance(known, self._masses[known], self.rules[known]))
-            self.mass_updates += 1
-        return self._masses[stage]
+        return self._masses.at(stage, self._advance)
+
+    def _advance(self, stage: int, mass: Tensor) -> Tensor:
+        return self.dynamics.advance(stage, mass, self.rules[stage])
 
     def action_values(self, stage: int) -> Tensor:
         """Qₜ(s, a)."""
-        horizon = self.dynamics.horizon
-        while (known := horizon - len(self._values)) > stage:
-            following = self.node_values(known) if known < horizon else self.dynamics.terminal_values()
-            if stages := self._stages_together(known, stage):
-                self._values += self.dynamics.back_up_together(stages, following, self.rules)
-            else:
-                self._values.append(self.dynamics.back_up(known - 1, following))
-            self.value_updates += max(len(stages), 1)
-        return self._values[horizon - 1 - stage]
-
-    def _stages_together(self, known: int, wanted: int) -> range:
-        """The stages before `known` to back up in one pass over P, if that pays.
-
-        After k improvements that changed nothing, the next k are unlikely to, so these go beyond `wanted`.
-        """
-        if not self.dynamics.shares_passes or any(rule.shape[1:] != (1,) for rule in self.rules):
-            return range(0)
-        count = min(max(known - wanted, len(self._settled)), known, _MOST_TOGETHER)
-        return range(known - 1, known - 1 - count, -1) if count >= _FEWEST_TOGETHER else range(0)
+        # After k improvements that changed nothing, the next k are unlikely to, so their Q will stay valid.
+        return self._values.at(stage, len(self._settled))
 
     def node_values(self, stage: int) -> Tensor:
         """Vₜ over nodes."""
@@ -142,8 +138,8 @@ class Sweep:
             return
         self.rules[stage] = rule
         self._settled.clear()
-        del self._masses[stage + 1 :]
-        del self._values[self.dynamics.horizon - stage :]
+        self._masses.forget_after(stage)
+        self._values.forget_before(stage)
 
     def run(self, period: Sequence[int], sweeps: int | None = None) -> bool:
         """Repeat `period` at most `sweeps` times. True once a whole period has changed nothing."""
