@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 import numpy as np
 
-from mempi_torch.declarations.sensors import Sensor, finite_numbers
+from mempi_torch.declarations.chosen_bins import blended_edges, described, even_bins
+from mempi_torch.declarations.config_entries import BinEntry
+from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.gym.quantities import Quantity
 from mempi_torch.gym.spaces import Element
 from mempi_torch.runtime.errors import require
@@ -50,8 +53,8 @@ def without_constants(quantities: Sequence[Quantity], pilot: np.ndarray) -> tupl
 
 
 def default_bins(quantities: Sequence[Quantity], is_state: bool) -> int:
-    """The number of bins for each of the quantities that do not say. Even, so that 0 can be an edge."""
-    said = [_given_bins(quantity) for quantity in quantities]
+    """The number of bins for each of the quantities that do not say."""
+    said = [_discrete(q).bins if _is_discrete(q) else _entry(q).bins for q in quantities]
     left_open, key = said.count(None), quantities[0].where.rpartition(".")[0]
     require(
         left_open <= MAX_CHOSEN,
@@ -60,7 +63,7 @@ def default_bins(quantities: Sequence[Quantity], is_state: bool) -> int:
     if not left_open:
         return 1
     taken = prod(bins for bins in said if bins)
-    bins = max(2, min(SENSOR_BINS, int((SENSOR_CELLS / taken) ** (1 / left_open)) // 2 * 2))
+    bins = even_bins(SENSOR_CELLS / taken, left_open, SENSOR_BINS)
     split = int((_STATE_CELLS / taken) ** (1 / left_open) / bins)
     return bins * max(1, min(_STATE_SPLIT, split)) if is_state else bins
 
@@ -75,48 +78,31 @@ def declared(
     sensors: dict[str, Sensor] = {}
     choices = []
     for quantity in quantities:
-        if not quantity.columns:
-            sensor = _change(quantity, sensors, learned)
-        elif _is_discrete(quantity):
+        if _is_discrete(quantity):
             sensor = _discrete(quantity)
+        elif (entry := _entry(quantity)).change_of is not None:
+            require(
+                learned or entry.edges is not None,
+                f"{quantity.where}: a change sensor needs edges; with cells=256 they are learned",
+            )
+            sensor = entry.change(sensors)
+        elif learned and is_learned(quantity):
+            sensor = Sensor.learned(entry.name, entry.unit, entry.span)
         else:
-            sensor = _continuous(quantity, default, pilot, learned)
-        binned = sensor.count is None and not sensor.is_learned
-        if binned and (needs_pilot(quantity) or _given_bins(quantity) is None):
-            choices.append(_described(sensor))
+            sensor = entry.settled() or entry.chosen(default, partial(_pilot_edges, quantity, pilot))
+            if entry.bins is None or needs_pilot(quantity):
+                choices.append(described(sensor))
         sensors[quantity.name] = sensor
     return list(sensors.values()), choices
 
 
-def _described(sensor: Sensor) -> str:
-    if len(sensor.edges) < 2:
-        return (
-            f"{sensor.name}: 2 bins, split at {sensor.edges[0]:.3g}"
-            if sensor.edges
-            else f"{sensor.name}: 1 bin"
-        )
-    return (
-        f"{sensor.name}: {sensor.bins} bins with edges from {sensor.edges[0]:.3g} to {sensor.edges[-1]:.3g}"
-    )
+def _entry(quantity: Quantity) -> BinEntry:
+    return BinEntry(quantity.name, quantity.where, quantity.settings)
 
 
 def _is_discrete(quantity: Quantity) -> bool:
     keys = quantity.settings.keys()
     return bool(keys & {"count", "labels"}) or (quantity.element.discrete and keys <= {"unit"})
-
-
-def _given_bins(quantity: Quantity) -> int | None:
-    if _is_discrete(quantity):
-        return _discrete(quantity).bins
-    if "edges" in quantity.settings:
-        require("bins" not in quantity.settings, f"{quantity.where}: give edges or bins, not both")
-        return len(finite_numbers(quantity.settings["edges"], f"{quantity.where}: edges")) + 1
-    bins = quantity.settings.get("bins")
-    require(
-        bins is None or (type(bins) is int and 1 <= bins <= 2**20),
-        f"{quantity.where}: bins must be a whole number from 1 to {2**20:,}, not {bins}",
-    )
-    return bins
 
 
 def _discrete(quantity: Quantity) -> Sensor:
@@ -131,53 +117,13 @@ def _discrete(quantity: Quantity) -> Sensor:
     return Sensor(quantity.name, **{"count": element.count, "values": values, **settings})
 
 
-def _continuous(quantity: Quantity, default: int, pilot: np.ndarray, learned: bool) -> Sensor:
-    settings, where = quantity.settings, quantity.where
-    unit, wrap, span = settings.get("unit", ""), settings.get("wrap", False), settings.get("range")
-    require(type(wrap) is bool, f"{where}: wrap must be true or false; range gives the ends")
-    require("lag" not in settings, f"{where}: lag needs change_of")
-    if span is not None:
-        span = finite_numbers(span, f"{where}: range")
-        require(len(span) == 2, f"{where}: range must be [low, high]")
-    require(span is not None or not wrap, f"{where}: wrap needs a range")
-    if learned and is_learned(quantity):
-        return Sensor.learned(quantity.name, unit, span)
-    if "edges" in settings:
-        return Sensor(quantity.name, settings["edges"], unit, span if wrap else None)
-    bins = settings.get("bins", default)
-    if span is not None:
-        return Sensor.uniform(quantity.name, span[0], span[1], bins, unit, wrap)
-    return Sensor(
-        quantity.name, _chosen_edges(quantity, bins, quantity.read(pilot)) if bins > 1 else (), unit
-    )
-
-
-def _change(quantity: Quantity, earlier: dict[str, Sensor], learned: bool) -> Sensor:
-    settings, where = quantity.settings, quantity.where
-    require(str(settings["change_of"]) in earlier, f"{where}: change_of must name a sensor listed before it")
-    require(
-        (learned or "edges" in settings) and settings.keys() <= {"change_of", "edges", "lag"},
-        f"{where}: a change sensor takes edges, and optionally lag; with cells=256 its edges are learned",
-    )
-    return Sensor.change(
-        quantity.name, earlier[settings["change_of"]], settings.get("edges"), settings.get("lag", 1)
-    )
-
-
-def _chosen_edges(quantity: Quantity, bins: int, values: np.ndarray) -> list[float]:
-    """Half-way between bins of equal width, to cover the range, and of equal use in the pilot."""
+def _pilot_edges(quantity: Quantity, pilot: np.ndarray, bins: int) -> list[float]:
+    element, values = quantity.element, quantity.read(pilot)
     require(bool(np.isfinite(values).all()), f"{quantity.where}: the pilot met NaN or infinity")
-    element = quantity.element
     if element.low == -element.high and values.min() < 0 < values.max() and abs(values.mean()) < values.std():
         values = np.concatenate([values, -values])  # a controller mostly needs the sign, so 0 must be an edge
     low, high = np.quantile(values, [0.005, 0.995])
     # A trained policy goes farther than the pilot, but declared bounds can be far too wide.
     if element.high - element.low <= 3 * (high - low):
         low, high = element.low, element.high
-    if low == high:  # it rests at one value nearly always
-        low, high = values.min(), values.max()
-    shares = np.arange(1, bins) / bins
-    edges = (low + (high - low) * shares + np.quantile(values, shares)) / 2
-    # Rounding keeps the edges readable, and the same on a machine whose last bits differ.
-    digits = 2 - int(np.floor(np.log10((high - low) / bins)))
-    return np.unique((edges.round(digits) + 0.0).astype(np.float32)).tolist()
+    return blended_edges(values, bins, low, high)

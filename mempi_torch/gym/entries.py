@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mempi_torch.declarations.config_entries import entry_settings
 from mempi_torch.runtime.errors import require
 
 Entries = Mapping[str, Mapping[str, Any] | None]
@@ -14,10 +15,4 @@ def checked_entries(entries: Entries, where: str, keys: Sequence[str]) -> dict[s
         isinstance(entries, Mapping) and len(entries) > 0,
         f"{where} must map names to settings, such as {{speed: {{bins: 5}}}}",
     )
-    checked = {}
-    for name, entry in entries.items():
-        require(isinstance(entry, Mapping | None), f"{where}.{name} must be settings, such as {{bins: 5}}")
-        checked[name] = {key: value for key, value in (entry or {}).items() if value is not None}
-        for key in checked[name]:
-            require(key in keys, f"unknown key {where}.{name}.{key}; there are: {', '.join(keys)}")
-    return checked
+    return {name: entry_settings(entry, f"{where}.{name}", keys) for name, entry in entries.items()}

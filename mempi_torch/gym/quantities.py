@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mempi_torch.declarations.config_entries import BIN_KEYS, CHANGE_KEYS
 from mempi_torch.gym.attributes import Attribute
 from mempi_torch.gym.copies import Copy
 from mempi_torch.gym.entries import Entries, checked_entries
@@ -15,7 +16,6 @@ from mempi_torch.gym.names import Names
 from mempi_torch.gym.spaces import Element, without_wide_integers
 from mempi_torch.runtime.errors import MempiError, require
 
-_BIN_KEYS = ("edges", "bins", "range", "wrap", "count", "labels", "unit")
 _SOURCE_KEYS = ("source", "angle_of")
 
 
@@ -70,7 +70,7 @@ class Sources:
         """None stands for the whole observation. Whatever reads a hidden number is left out."""
         if entries is None:
             entries = {name: {"source": k} for k, name in enumerate(self.names.all)}
-        keys = (*_SOURCE_KEYS, *_BIN_KEYS, *(("change_of", "lag") if key == "sensors" else ()))
+        keys = (*_SOURCE_KEYS, *BIN_KEYS, "count", "labels", *(CHANGE_KEYS if key == "sensors" else ()))
         checked = checked_entries(entries, f"env.{key}", keys)
         read = [name for name, entry in checked.items() if "change_of" not in entry]
         shown = [k for k in range(len(self.elements)) if k not in hidden]

@@ -17,7 +17,7 @@ def test_chosen_bins_are_announced_and_the_same_every_time():
     assert (first.sensors, first.state_bins) == (second.sensors, second.state_bins)
     angle = first.sensors[2]
     assert 0 in angle.edges and angle.edges[-1] < 0.21
-    assert f"observation_2: {angle.bins} bins with edges from {angle.edges[0]:.3g}" in str(said[0].message)
+    assert f"observation_2: {angle.bins} bins with edges from {angle.edges[0]:g}" in str(said[0].message)
 
 
 def test_a_continuous_action_is_discretised():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.config_entries import BIN_KEYS, CHANGE_KEYS, entry_settings
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.files.logs.header import COLUMNS
 from mempi_torch.runtime.errors import require
@@ -13,7 +14,7 @@ Declared = str | Sequence[str | Sensor | Actuator] | Mapping[str, Mapping[str, A
 
 # The standard column behind each group, and the settings of the group's entries.
 GROUPS = {"state": "state", "sensors": "observation", "actuators": "action"}
-_BINNING = ("column", "unit", "bins", "range", "edges", "wrap", "discrete", "change_of", "lag")
+_BINNING = ("column", *BIN_KEYS, "discrete", *CHANGE_KEYS)
 _SETTINGS = {
     "state": _BINNING,
     "sensors": _BINNING,
@@ -83,13 +84,7 @@ def entries(group: str, declared: Declared, named: Mapping[str, str]) -> list[En
             continue
         require(_is_title(item), shape)
         settings = items[item] if isinstance(items, Mapping) else None
-        require(isinstance(settings, Mapping | None), f"{where}.{item} must be settings, not {settings!r}")
-        for key in settings or ():
-            require(
-                key in _SETTINGS[group],
-                f"unknown key {where}.{item}.{key}; there are: {', '.join(_SETTINGS[group])}",
-            )
-        found.append(Entry(group, str(item), {k: v for k, v in (settings or {}).items() if v is not None}))
+        found.append(Entry(group, str(item), entry_settings(settings, f"{where}.{item}", _SETTINGS[group])))
     require(len({entry.name for entry in found}) == len(found), f"{where} names a column twice")
     return found
 

@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.chosen_bins import described, edges_between
 from mempi_torch.declarations.sensors import MAX_DISCRETE_READINGS, Sensor, finite_numbers
 from mempi_torch.files.logs import bins as log_bins
 from mempi_torch.files.logs.entries import Entry
@@ -95,7 +96,7 @@ class Quantities:
     def _chosen(self, entry: Entry, bins: int, record: bool = True) -> Sensor:
         sensor = log_bins.open_sensor(entry, self._unit(entry), self._numbers(entry.key), bins)
         if record:
-            self.choices.append(log_bins.described(sensor))
+            self.choices.append(described(sensor))
         return sensor
 
     def _binned(self, entry: Entry, sensor: Sensor, sources: dict[str, Sensor]) -> np.ndarray:
@@ -157,15 +158,15 @@ class Quantities:
             ordered = not whole or scale[0] < 0 or _resolves(found, states)
             if ordered and not _are_indices(scale) and log_bins.is_thin(scale, self._count):
                 values = scale[found.indices]
-                sensor = Sensor(name, log_bins.chosen_edges(values, log_bins.open_bins([], 1, cases)), unit)
-                self.choices.append(log_bins.described(sensor))
+                sensor = Sensor(name, log_bins.logged_edges(values, log_bins.open_bins([], 1, cases)), unit)
+                self.choices.append(described(sensor))
                 return sensor, log_bins.bin_indices(sensor, values)[0]
             gapless = whole and scale[-1] - scale[0] == len(scale) - 1
             if entry.group == "sensors" and readings and not gapless and len(scale) > _FEW_VALUES:
                 self.choices.append(
                     f"{name}: a reading counts as the nearest of {len(scale):,} logged values"
                 )
-                return Sensor(name, log_bins.edges_between(scale), unit), found.indices
+                return Sensor(name, edges_between(scale), unit), found.indices
         self._note_cases(entry, found, readings)
         sensor = Sensor(name, values=readings) if readings else Sensor.discrete(name, found.labels())
         return replace(sensor, unit=unit), found.indices
