@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mempi_torch.kernels.matrices import matrix_from_entries
+from mempi_torch.kernels.matrices import as_sparse, matrix_from_entries, sparse_from_entries, sparse_product
 from mempi_torch.sweeps.dynamics import Dynamics
 
 
@@ -36,6 +36,17 @@ class Gaps:
         if len(self._orphans):
             values[self._orphans] = values.index_fill_(0, self._orphans, torch.inf).amin(0)
         return values
+
+    def filled(self, moves: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What `fill_cautiously` does to Q, done to the results of `Dynamics.linear_back_up`."""
+        unknown = torch.zeros_like(rewards)
+        if not len(self.rows) or not self._any_known:
+            return moves, rewards, unknown
+        shape = (len(rewards), int(self._owners[-1]) + 1)
+        borrowing = sparse_from_entries(self.rows, self._owners, rewards.new_ones(len(self.rows)), shape)
+        borrowed = sparse_product(borrowing, sparse_product(as_sparse(self._means), moves))
+        rewards = rewards.index_copy(0, self.rows, (self._means @ rewards[:, None])[self._owners, 0])
+        return (moves + borrowed).coalesce(), rewards, unknown.index_fill_(0, self._orphans, 1)
 
     def fill_optimistically(self, values: Tensor, bonus: float) -> Tensor:
         """Better than anything known, an ended episode included."""
@@ -68,6 +79,11 @@ class EstimatedDynamics(Dynamics):
         elif self.unvisited == "optimistic":
             self.gaps[stage].fill_optimistically(by_pair, self.bonus)
         return values
+
+    def linear_back_up(self, stage: int) -> tuple[Tensor, Tensor, Tensor]:
+        assert self.unvisited != "optimistic"
+        plain = super().linear_back_up(stage)
+        return self.gaps[stage].filled(*plain[:2]) if self.unvisited == "cautious" else plain
 
     def observation_values(self, stage: int, mass: Tensor, action_values: Tensor) -> Tensor:
         values, bans = super().observation_values(stage, mass, action_values), self.bans[stage]

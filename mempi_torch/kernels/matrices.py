@@ -1,6 +1,7 @@
 """The matrix products that a sweep spends its time in, each with the kernel that suits it."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
@@ -48,6 +49,27 @@ def product_cost(matrix: Matrix) -> float:
     return _DENSE_SHARE * matrix.numel() if isinstance(matrix, Tensor) else getattr(matrix, "cost", 0.0)
 
 
+def sparse_from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+    """A COO tensor, repeats added."""
+    indices = torch.stack([rows, columns])
+    return torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=False).coalesce()
+
+
+def sparse_product(left: Tensor, right: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse ")
+        return torch.sparse.mm(left, right).coalesce()
+
+
+def as_sparse(matrix: Matrix) -> Tensor:
+    """As a COO tensor, whatever its kernel."""
+    if isinstance(matrix, Product):
+        return sparse_product(as_sparse(matrix.left), as_sparse(matrix.right))
+    stored = matrix.matrix if isinstance(matrix, CompressedRows) else matrix
+    assert isinstance(stored, Tensor)
+    return stored.to_sparse_coo().coalesce()
+
+
 class CompressedRows:
     """CSR, from entries sorted by row."""
 
@@ -56,14 +78,18 @@ class CompressedRows:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse ")
             # With int64 indices, MKL would convert them again in every product.
-            self._matrix = torch.sparse_csr_tensor(
+            self.matrix = torch.sparse_csr_tensor(
                 row_starts(rows, shape[0]).int(), columns.int(), values, shape, check_invariants=False
             )
 
     def __matmul__(self, right: Tensor) -> Tensor:
         if right.shape[1] == 1:
-            return torch.mv(self._matrix, right.view(-1)).unsqueeze(1)
-        return self._matrix @ right
+            return torch.mv(self.matrix, right.view(-1)).unsqueeze(1)
+        return self.matrix @ right
+
+    def added_to(self, offsets: Tensor, vector: Tensor) -> Tensor:
+        """offsets + self @ vector, in one call."""
+        return torch.addmv(offsets, self.matrix, vector)
 
 
 class ScatteredEntries:
@@ -83,7 +109,7 @@ class Product:
 
     def __init__(self, left: Matrix, right: Matrix) -> None:
         self.cost = product_cost(left) + product_cost(right)
-        self._left, self._right = left, right
+        self.left, self.right = left, right
 
     def __matmul__(self, right: Tensor) -> Tensor:
-        return self._left @ (self._right @ right)
+        return self.left @ (self.right @ right)

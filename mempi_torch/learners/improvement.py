@@ -61,9 +61,10 @@ def improve(
     if is_stationary:
         generator = generator_for(dynamics.device, seed, "stationary")
         starts = [stationary.projected(sweep), table[0, estimates.columns]]
-        rule, value = stationary.best_from(dynamics, starts, _STATIONARY_STEPS, generator)
-        for _ in range(round(effort * stationary.restarts(dynamics))):
-            rule, value = stationary.restarted(dynamics, rule, value, generator)
+        climber = stationary.Climber(dynamics)
+        rule, value = climber.best_from(starts, _STATIONARY_STEPS, generator)
+        for _ in range(round(effort * climber.restarts)):
+            rule, value = climber.restarted(rule, value, generator)
         rules = rule[None]
     elif effort:
         *_, found = search(

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from mempi_torch.sweeps.schedules import cost_index, schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 
 _RESTARTS_PER_ITERATION = 10
+_OPENING_SWEEPS = 2  # of the table with a row for each stage, from which a stationary one starts
 
 
 @dataclass(frozen=True)
@@ -78,20 +80,27 @@ class ModelBased(Learner):
 
     def _stationary_round(self) -> None:
         dynamics, generator = self._dynamics, self.generator("stationary", self.iteration)
-        wanted = round(self.options.effort * stationary.restarts(dynamics))
+        wanted = round(self.options.effort * self._climber.restarts)
         rule, value = self.table[0], self.value
         if self.iteration == 0:
             sweep = Sweep(dynamics, torch.zeros_like(rule).expand(dynamics.horizon, -1).unsqueeze(2))
-            sweep.run(self._period)
+            sweep.run(self._period, _OPENING_SWEEPS)
             starts = [stationary.projected(sweep), rule]
-            rule, value = stationary.best_from(dynamics, starts, stationary.SETTLING_STEPS, generator)
+            rule, value = self._climber.best_from(starts, stationary.SETTLING_STEPS, generator)
         else:
             for _ in range(min(_RESTARTS_PER_ITERATION, wanted - self.restarts_done)):
-                if self._search_seconds() != 0 and self.seconds_left > 0:
-                    rule, value = stationary.restarted(dynamics, rule, value, generator)
+                if self._in_time():
+                    rule, value = self._climber.restarted(rule, value, generator)
                     self.restarts_done += 1
         self.table, self.value = rule[None], value
         self.converged = self.restarts_done >= wanted or self._search_seconds() == 0
+
+    @cached_property
+    def _climber(self) -> stationary.Climber:
+        return stationary.Climber(self._dynamics, self._in_time)
+
+    def _in_time(self) -> bool:
+        return self._search_seconds() != 0 and self.seconds_left > 0
 
     def _search_seconds(self) -> float | None:
         """What is left of `algo.time_limit`."""

@@ -45,8 +45,9 @@ def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: b
         return NoisyStage(*sizes, *moves(t), owners, floor(count), *emission)
 
     terminal = torch.zeros_like(model.start) if model.terminal is None else model.terminal
+    staged, built = model.transitions.ndim == 4 or model.staged_observations, cache(stage)
     return Dynamics(
-        [stage(t) for t in range(model.horizon)],
+        [built(t if staged else min(t, 1)) for t in range(model.horizon)],
         [rewards(t) for t in range(model.horizon)],
         model.start,
         terminal if nodes.states is None else terminal[nodes.states],

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.kernels.dense import HalvedStochastic
+from mempi_torch.kernels.matrices import as_sparse
 from mempi_torch.sweeps.stages import Stage
 from mempi_torch.sweeps.trail import Trail
 
@@ -113,6 +114,11 @@ class Dynamics:
         now = self.stages[stage]
         values = torch.add(self.rewards[stage], now.backward @ next_values.flatten(1), alpha=self.discount)
         return values.view(now.states, self.entries, -1)
+
+    def linear_back_up(self, stage: int) -> tuple[Tensor, Tensor, Tensor]:
+        """`back_up` as (P, sparse [S·A, N']; r, [S·A]; [S·A], 1 where Q is the worst value instead)."""
+        rewards = self.rewards[stage][:, 0]
+        return as_sparse(self.stages[stage].backward), rewards, torch.zeros_like(rewards)
 
     def back_up_together(self, stages: range, next_values: Tensor, rules: Sequence[Tensor]) -> list[Tensor]:
         """Qₜ at consecutive `stages`, last first, for one deterministic table.

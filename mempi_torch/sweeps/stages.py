@@ -65,12 +65,12 @@ class Stage(ABC):
 
     def node_values(self, action_values: Tensor, rule: Tensor) -> Tensor:
         """V(n) = Σₒ q(o|n) Σₐ π(a|o) Q(s, a), as [N, M, B]."""
-        shares = self._action_shares(rule, action_values.dtype)
+        shares = self.action_shares(rule, action_values.dtype)
         return (shares * self._at_nodes(action_values).unsqueeze(1)).sum(2)
 
     def flow(self, mass: Tensor, rule: Tensor) -> Tensor:
         """Pr(s, a, m'), as [routes, M·B]: what `forward` multiplies."""
-        by_node = self._action_shares(rule, mass.dtype) * mass.unsqueeze(2)
+        by_node = self.action_shares(rule, mass.dtype) * mass.unsqueeze(2)
         by_node = by_node.sum(1) if mass.shape[1] > 1 else by_node
         return self._to_routes(by_node.reshape(len(mass), self.actions, -1))
 
@@ -84,7 +84,7 @@ class Stage(ABC):
     def _at_nodes(self, by_state: Tensor) -> Tensor:
         return by_state if self.node_states is None else by_state.index_select(0, self.node_states)
 
-    def _action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
+    def action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
         """Σₒ q(o|n) π(a|o), as [N, M, A·M, B]."""
         memory, tables = len(rule) // self.observations, rule.shape[-1]
         if rule.ndim == 2:
@@ -110,9 +110,9 @@ class NoisyStage(Stage):
     def cost(self) -> float:
         return super().cost + 2 * product_cost(self.emission) * self.actions
 
-    def _action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
+    def action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
         if rule.shape != (self.observations, 1) or not isinstance(self.emission, Tensor) or self.actions < 16:
-            return super()._action_shares(rule, dtype)
+            return super().action_shares(rule, dtype)
         shares = self.emission.new_zeros(len(self.emission), self.actions)  # N·O additions instead of N·O·A
         return shares.scatter_add_(1, rule.T.expand_as(self.emission), self.emission)[:, None, :, None]
 
