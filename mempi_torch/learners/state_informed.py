@@ -27,8 +27,9 @@ from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 
 SEARCH_EFFORT = 0.3  # each time the data doubles, where discrete states make the estimates trustworthy
-_NEW_GROUND = 1.02  # growth in the (s, a) tried that counts as progress
-_NO_NEW_GROUND = 1.002
+# Growth in the (s, a) tried. A distant goal is found before the score shows it, so growth is progress too.
+_NEW_GROUND = 1.02  # a frontier that is moving adds more than this; rare corners of known ground add less
+_NO_NEW_GROUND = 1.002  # below this even optimistic episodes found nothing, so waiting longer is pointless
 
 
 class StateInformed(Learner):
@@ -96,8 +97,9 @@ class StateInformed(Learner):
         table = self.ranks.from_leader(table)
         metrics["policy/changed_cells"] = int((table != self.newest).sum())
         self.newest, greedy = table, self.score(table)
-        rose = self._judge(greedy, behaviour)
+        earlier, rose = self.kept_score, self._judge(greedy, behaviour)
         self._count_progress(rose, self.estimates.pairs_tried / max(tried_before, 1))
+        self.converged |= earlier is not None and self._is_perfect([Score(**earlier), greedy], behaviour)
         return {"return/greedy": greedy.mean, "return/behaviour": behaviour.mean, **metrics}
 
     def _collect(self) -> Score:
@@ -187,6 +189,17 @@ class StateInformed(Learner):
             return False
         self.endurance = asdict(score)
         return True
+
+    def _is_perfect(self, scores: list[Score], behaviour: Score) -> bool:
+        """Whether each step of these scores earned the best reward known, and long episodes last too."""
+        horizon, rewards = self.problem.horizon, self.counts.rewards
+        if len(self.counts.finals.keys) or not all(at_ceiling(x, behaviour, horizon) for x in scores):
+            return False
+        most = float(rewards.find(rewards.keys)[0].max()) * sum(
+            self.problem.discount**t for t in range(horizon)
+        )
+        lasts = self._long is None or (self.endurance is not None and not self._falls_late())
+        return lasts and min(score.mean for score in scores) >= (1 - 1e-6) * most
 
     def _count_progress(self, rose: bool, growth: float) -> None:
         """growth: the (s, a) tried, over those before this iteration."""
