@@ -65,6 +65,12 @@ class Draft(NamedTuple):
             growth.refine()
         return Draft(growth.planes, growth.children, growth.entries)
 
+    def rescaled(self, old: Scaling, new: Scaling) -> Draft:
+        """The same splits, for features that are standardised by `new`."""
+        weights = self.planes[:, :-1] * old.factor.T
+        offsets = self.planes[:, -1:] + weights @ (new.mean - old.mean)
+        return self._replace(planes=torch.cat([weights * new.spread.T, offsets], 1))
+
     def finished(self, scaling: Scaling, typical: Tensor) -> tuple[Tensor, Tree]:
         """(table, tree), with the scaling folded into the splits."""
         is_cell, planes = self.is_cell.cpu(), self.planes.cpu().double()

@@ -87,18 +87,34 @@ class LearnedCells(Learner):
         return metrics
 
     def _guide(self) -> Metrics:
+        scaling, metrics = self._scaling, self._guided()
+        if self.best is not None:
+            self.best = self.best.rescaled(scaling, self._scaling)
+        now = self.progress
+        if now.near and now.phase == SEARCH and now.outruns(self._best_return) and not self.time_is_up():
+            metrics |= self._early_table()
+        return metrics
+
+    def _guided(self) -> Metrics:
         began, before, score = self.guide.state(), self.progress, self._practise()
         if score is None:
             return {}
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = self.guide.best_reward * self.problem.horizon if self.traits.roams else -inf
-        patience = before.patience(self.options.patience * self._effort.patience, ceiling)
-        self.progress = before.guided(score.mean, error, patience, self.options.max_iterations, self._clock())
+        patience, most = self.options.patience * self._effort.patience, self.options.max_iterations
+        self.progress = before.guided(score.mean, error, ceiling, patience, most, self._clock())
         if score.mean + error >= before.record:
             self.fallback = began
         elif self.progress.phase != SEARCH and before.has_collapsed(score.mean, error):
             self.guide.restore(self.fallback or began)
         return {"return/guide": score.mean}
+
+    def _early_table(self) -> Metrics:
+        """A small table from a guide that is already good, for a run that is stopped soon."""
+        draft = self._reshaped(self.draft, min(self.budget, _FIRST_CELLS * len(self._counts)))
+        self._offer(draft, score := self._score(draft))
+        self.by_cells = [*self.by_cells, [draft.cells, score.mean]]
+        return {"return/greedy": score.mean, "policy/cells": draft.cells}
 
     def _practise(self) -> Score | None:
         """Update the guide for a horizon or more. Gives its score, unless time ran out before it had one."""
@@ -123,7 +139,7 @@ class LearnedCells(Learner):
     def _shape(self) -> Metrics:
         """Move and add splits, so that on the table's own states it chooses as the guide would."""
         metrics: Metrics = {}
-        if self.best is not None:
+        if self.progress.done:
             samples = self._sample(self.draft, metrics)
             fresh = self._pool([self._points_of(samples.segment, _POINTS // 2)])[0]
             self.points = torch.cat([fresh, self._thinned(self.points, _POINTS - len(fresh))])
@@ -132,7 +148,7 @@ class LearnedCells(Learner):
         score = self._score(self.draft)
         self.by_cells = [*self.by_cells, [self.draft.cells, score.mean]]
         rose = self._offer(self.draft, score)
-        self.progress = self.progress.shaped(rose or cells < self.budget, self._best_return, self._clock())
+        self.progress = self.progress.shaped(rose, cells < self.budget, self._best_return, self._clock())
         if self.progress.phase != SHAPE:
             self.values.critic.restore(self.guide.critic.state())
         return {"return/greedy": score.mean, "policy/cells": self.draft.cells, **metrics}

@@ -1,5 +1,8 @@
 """The learner's parts, each against autograd, brute force or a formula."""
 
+from dataclasses import replace
+from math import inf
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -10,7 +13,7 @@ from mempi_torch.cells import network
 from mempi_torch.cells.actor import CLIP, Actor, command_basis
 from mempi_torch.cells.critic import Critic
 from mempi_torch.cells.draft import Draft
-from mempi_torch.cells.progress import POLISH, SEARCH, Progress
+from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
 from mempi_torch.cells.samples import importance
 from mempi_torch.cells.scaling import Scaling
 from mempi_torch.cells.streams import Segment
@@ -140,5 +143,29 @@ def test_one_split_finds_an_oblique_surface():
 def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, length):
     progress, done = Progress(), 0
     while progress.phase == SEARCH:
-        progress, done = progress.guided(returns[done], 0.0, 4, 40, 0.0), done + 1
+        progress, done = progress.guided(returns[done], 0.0, -inf, 4, 40, 0.0), done + 1
     assert (done, progress.phase) == (length, POLISH)
+
+
+@pytest.mark.parametrize(("ceiling", "tables"), [(105, 3), (200, 6)])
+def test_tables_are_given_up_sooner_near_the_ceiling(ceiling, tables):
+    progress = Progress().guided(0, 0.0, ceiling, 4, 40, 0.0).guided(100, 0.0, ceiling, 4, 40, 0.0)
+    assert progress.outruns(97) and not progress.outruns(99)
+    progress, made = replace(progress, phase=SHAPE, done=0), 0
+    while progress.phase == SHAPE:
+        progress, made = progress.shaped(False, made < 2, 100, 0.0), made + 1
+    while progress.phase != DONE:
+        progress, made = progress.improved(False), made + 1
+    assert made == tables
+
+
+def test_a_rescaled_draft_splits_the_same_readings():
+    generator = torch.Generator().manual_seed(0)
+    old, new = (Scaling(*torch.rand(2, 3, 1, generator=generator) + 0.5) for _ in range(2))
+    draft = Draft(
+        torch.randn(3, 4, generator=generator), torch.tensor([[1, 2], [1, 1], [2, 2]]), torch.arange(3)
+    )
+    readings = torch.randn(500, 3, generator=generator) + 1
+    before = draft.rule(old).choose(readings)
+    assert torch.equal(draft.rescaled(old, new).rule(new).choose(readings), before)
+    assert not torch.equal(draft.rule(new).choose(readings), before)

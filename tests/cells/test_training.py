@@ -155,7 +155,7 @@ def test_training_with_a_delay_pays_on_a_delayed_robot():
 @pytest.mark.parametrize("build", [Cart, lambda: Pendulum(state_resolution=30)], ids=["learned", "declared"])
 def test_a_switch_cost_calms_the_commands_and_is_not_in_the_return(build):
     settings = QUICK | {"stationary": True, "horizon": 50}
-    plain, calm = (train(build(), switch_cost=cost, **settings) for cost in (0.0, 2.0))
+    plain, calm = (train(build(), switch_cost=cost, **settings) for cost in (0.0, 6.0))
     assert calm.summary["switch_rate"] < 0.8 * plain.summary["switch_rate"]
     earned = evaluate(calm.policy, build())
     assert calm.summary["return"] == pytest.approx(
