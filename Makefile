@@ -17,8 +17,13 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
-benchmarks: .venv/benchmarks
-	$(BIN)/python benchmarks/peers.py $(ARGS)
+benchmarks: .venv/benchmarks .venv/rltools
+	$(BIN)/python benchmarks/peers.py .venv/rltools/bin/python $(ARGS)
+
+# RLtools' MKL and torch's cannot share an environment.
+.venv/rltools: | .venv/core
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet 'rltools[mkl]==2.2.1' numpy
 
 .venv/core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -206,23 +206,30 @@ def as_records(source: Policy | Rounded, episodes: Episodes) -> np.ndarray:
 
 
 def _write_controller(source: Policy | Rounded, folder: Path) -> None:
-    (folder / "policy.h").write_bytes(b"".join(c_header(source, "policy")))
-    (folder / "number.h").write_text(
-        f"typedef {'int32_t' if isinstance(source, Rounded) else 'float'} number;\n"
-    )
+    _write_header(b"".join(c_header(source, "policy")), isinstance(source, Rounded), folder)
+
+
+def _write_header(header: bytes, is_integer: bool, folder: Path) -> None:
+    (folder / "policy.h").write_bytes(header)
+    (folder / "number.h").write_text(f"typedef {'int32_t' if is_integer else 'float'} number;\n")
     (folder / "controller.c").write_text(CONTROLLER)
 
 
 def measure(source: Policy | Rounded, episodes: Episodes, folder: Path) -> Measurement:
     """Build in `folder`, and play each episode of readings from a reset."""
+    header = b"".join(c_header(source, "policy"))
+    return measure_header(header, as_records(source, episodes), folder)
+
+
+def measure_header(header: bytes, records: np.ndarray, folder: Path) -> Measurement:
+    """The same for any header with the names of an export. records: as from `as_records`."""
     require(not missing_tools(), f"{', '.join(missing_tools())} not found; install gcc-avr, avr-libc, simavr")
-    _write_controller(source, folder)
+    _write_header(header, records.dtype.kind == "i", folder)
     (folder / "harness.c").write_text(HARNESS)
     (folder / "empty.c").write_text("int main(void) { return 0; }\n")
     _run(folder, *COMPILER, "-c", "controller.c")
     flash, ram = _footprint(folder, "empty.c", "controller.o") - _footprint(folder, "empty.c")
 
-    records = as_records(source, episodes)
     batch = (FLASH_BYTES - HARNESS_BYTES - flash - ram) // records[0].nbytes
     require(batch > 0, f"the controller takes {flash:,} bytes of flash, which leaves no room to run it")
     state, results = bytes(int(ram)), []

@@ -5,7 +5,7 @@ and every reading is divided by its range. Scoring is greedy, and is not counted
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import pi
 
 import torch
@@ -15,6 +15,7 @@ from mempi_torch import Simulator, Step
 
 EPISODES, STEPS, EPOCHS, MINIBATCHES = 512, 32, 4, 8
 RATE, DISCOUNT, TRACE, CLIP, ENTROPY = 3e-3, 0.985, 0.95, 0.2, 0.01
+FRESH_EPISODES, FRESH_SEED = 1000, 2026  # on which both sides are scored
 Start = Callable[[int, torch.Generator], Step]
 
 
@@ -86,8 +87,20 @@ def random_return(simulator: Simulator) -> float:
 
 def train_ppo(
     simulator: Simulator, seed: int, iterations: int, start: Start | None = None
-) -> list[tuple[float, float]]:
-    """(training seconds, greedy return on 1,000 episodes from `reset`), 30 times, more often early on."""
+) -> list[tuple[float, float, int]]:
+    """(training seconds, greedy return on fresh episodes, steps), 30 times, more often early on."""
+    scored = {round(iterations * (k / 30) ** 1.7) for k in range(1, 31)}
+    return [
+        (seconds, robot.run(actor, FRESH_EPISODES, FRESH_SEED, simulator.reset), done * EPISODES * STEPS)
+        for done, (seconds, robot, actor) in enumerate(ppo_updates(simulator, seed, iterations, start), 1)
+        if done in scored
+    ]
+
+
+def ppo_updates(
+    simulator: Simulator, seed: int, iterations: int, start: Start | None = None
+) -> Iterator[tuple[float, Robot, nn.Module]]:
+    """After each iteration, the training seconds so far and the actor."""
     torch.manual_seed(seed)
     start, generator = start or simulator.reset, torch.Generator().manual_seed(seed)
     robot = Robot(simulator, start)
@@ -97,8 +110,7 @@ def train_ppo(
     actor, critic = network(width, shape.numel(), 0.01), network(width, 1, 1.0)
     parameters = [*actor.parameters(), *critic.parameters()]
     optimiser = torch.optim.Adam(parameters, RATE, eps=1e-5, fused=True)
-    age, curve, seconds = torch.randint(simulator.horizon, (EPISODES,)), [], 0.0
-    scored = {round(iterations * (k / 30) ** 1.7) for k in range(1, 31)}
+    age, seconds = torch.randint(simulator.horizon, (EPISODES,)), 0.0
     for iteration in range(iterations):
         began, rows = time.perf_counter(), []
         optimiser.param_groups[0]["lr"] = RATE * (1 - 0.9 * iteration / iterations)
@@ -146,6 +158,4 @@ def train_ppo(
                 nn.utils.clip_grad_norm_(parameters, 0.5)
                 optimiser.step()
         seconds += time.perf_counter() - began
-        if iteration + 1 in scored:
-            curve.append((seconds, robot.run(actor, 1000, 10_000 + seed, simulator.reset)))
-    return curve
+        yield seconds, robot, actor

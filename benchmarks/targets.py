@@ -2,11 +2,12 @@
 
 import tempfile
 from argparse import ArgumentParser
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
 from gymnasium_score import exported_returns
-from training_run import trained
+from training_run import ROOT, trained
 
 # The settings, the task, its length in steps, and how many readings the controller gets.
 CASES = [
@@ -23,21 +24,22 @@ def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5), help="training seeds")
     parser.add_argument("--only", default="", help="the cases whose settings contain this")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also run another version, in turn")
     arguments = parser.parse_args()
-    print("| settings | return for each training seed | train_seconds | peak memory |")
-    print("| --- " * 4 + "|")
+    roots = {"this": ROOT} | ({"other": arguments.against} if arguments.against else {})
+    print("| settings | version | return for each seed | train_seconds | whole command, s | peak GB |")
     for words, task, steps, readings in (case for case in CASES if arguments.only in case[0]):
-        scores, summaries = [], []
-        for seed in arguments.seeds:
+        runs = {version: [] for version in roots}
+        for seed, version in product(arguments.seeds, roots):
             with tempfile.TemporaryDirectory() as folder:
-                summaries.append(trained(Path(folder), *words.split(), f"seed={seed}"))
+                run = trained(Path(folder), *words.split(), f"seed={seed}", root=roots[version])
                 returns = exported_returns(Path(folder), task, steps=steps, readings=readings)
-            scores.append(
-                f"{returns.count(steps)}/100 last {steps:,} steps" if steps > 500 else f"{mean(returns):.1f}"
-            )
-        seconds = median(summary["train_seconds"] for summary in summaries)
-        peak = max(summary["peak_bytes"] for summary in summaries) / 1e9
-        print(f"| `{words}` | {', '.join(scores)} | {seconds:.1f} | {peak:.2f} GB |", flush=True)
+            score = f"{returns.count(steps)}/100 last" if steps > 500 else f"{mean(returns):.1f}"
+            runs[version].append(run | {"score": score})
+        for version, own in runs.items():
+            times = [f"{median(run[key] for run in own):.1f}" for key in ("train_seconds", "wall_seconds")]
+            scores, peak = ", ".join(run["score"] for run in own), max(run["peak_bytes"] for run in own)
+            print("", f"`{words}`", version, scores, *times, f"{peak / 1e9:.2f}", "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
