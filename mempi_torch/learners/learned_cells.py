@@ -111,7 +111,7 @@ class LearnedCells(Learner):
 
     def _early_table(self) -> Metrics:
         """A small table from a guide that is already good, for a run that is stopped soon."""
-        draft = self._reshaped(self.draft, min(self.budget, _FIRST_CELLS * len(self._counts)))
+        draft = self._reshaped(self.draft, min(self.budget, _FIRST_CELLS * len(self._counts)), _POINTS // 4)
         self._offer(draft, score := self._score(draft))
         self.by_cells = [*self.by_cells, [draft.cells, score.mean]]
         return {"return/greedy": score.mean, "policy/cells": draft.cells}
@@ -184,9 +184,9 @@ class LearnedCells(Learner):
         self.typical = streams.typical()
         return samples
 
-    def _reshaped(self, draft: Draft, cells: int) -> Draft:
+    def _reshaped(self, draft: Draft, cells: int, points_used: int = _POINTS) -> Draft:
         generator, scaling = self._shared("splits"), self._scaling
-        points = self._thinned(self.points, _POINTS // min(2, len(self._counts)))
+        points = self._thinned(self.points, points_used // min(2, len(self._counts)))
         shaken = points[: round(self._effort.shaken * len(points))]
         shaken += (
             torch.randn(shaken.shape, generator=generator, device=shaken.device) * _SHAKE * scaling.spread.T
