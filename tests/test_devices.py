@@ -156,6 +156,8 @@ CASES = {
         {"algo": "model_based", "memory": Memory("window", 2), **QUICK},
     ),
     "exact stationary": (lambda: tiger(horizon=3), {"algo": "model_based", "stationary": True, **QUICK}),
+    "exact chains": (lambda: tiger(horizon=40), {"algo": "model_based", "stationary": True, **QUICK}),
+    "estimated chains": (Pendulum, {"stationary": True, "horizon": 40, **QUICK}),
     **{
         algo: (lambda: random_model(3, 2, 2, 2), {"algo": algo})
         for algo in (

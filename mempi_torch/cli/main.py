@@ -91,6 +91,10 @@ def _parser() -> ArgumentParser:
     show.add_argument("--stage", type=int, help="the row to print")
     show.set_defaults(run=_show)
 
+    devices = commands.add_parser("devices", help="check and time a GPU against the CPU, for a bug report")
+    devices.add_argument("--device", default="auto", help="cuda:N or mps; default: CUDA if there is one")
+    devices.set_defaults(run=lambda given: import_module("mempi_torch.cli.devices").run(given))
+
     reproduce = commands.add_parser("reproduce", help="make the paper's figures and tables")
     reproduce.add_argument("--quick", action="store_true", help="smaller sizes and fewer seeds")
     reproduce.add_argument("--out", type=Path, default=Path("reproduction"), metavar="DIR")
