@@ -36,4 +36,4 @@ hydra:
   help:
     app_name: mempi train
     header: "Train a lookup-table controller. Example: mempi train env=pendulum epsilon=0.5"
-    footer: --cfg job prints the settings, --config-dir DIR adds your own YAML files, and -m sweeps.
+    footer: --cfg job prints the settings, --config-dir DIR adds your own YAML files, and -m makes a run for each listed value.

@@ -34,7 +34,7 @@ const uint8_t OVER_LINE = HIGH;  // what a sensor gives over the tape
 
 const uint8_t BUTTON = 2;          // to ground
 const uint8_t FULL_DUTY = 255;     // the PWM value at which a wheel runs at env.top_speed
-const uint32_t PERIOD_US = 40000;  // env.time_step
+const uint32_t PERIOD_US = POLICY_TIME_STEP * 1e6f + 0.5f;
 const uint8_t MAX_BLIND_STEPS = 25;
 
 policy_state controller;

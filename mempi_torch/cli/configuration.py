@@ -18,7 +18,7 @@ from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from mempi_torch.runtime.errors import MempiError, require, suggestion
 
 read_own_yaml_with_care()
-# A sweep's folders are named after its overrides, which may hold slashes or be very long.
+# A multirun's folders are named after its overrides, which may hold slashes or be very long.
 OmegaConf.register_new_resolver(
     "folder_name", lambda text: re.sub(r"[^\w=,.+-]", "_", str(text))[-120:], replace=True
 )

@@ -1,4 +1,4 @@
-"""Continuing a sweep: its command is run again, and each job looks at what its folder holds."""
+"""Continuing a multirun: its command is run again, and each job looks at what its folder holds."""
 
 import json
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _RECORD = "multirun.yaml"  # Hydra's
 
 
 @dataclass(frozen=True)
-class ResumedSweep:
+class ResumedMultirun:
     """words: the command that runs it again. changes: new values for all its runs, by key."""
 
     words: list[str]
@@ -32,8 +32,8 @@ class ResumedSweep:
             return None
 
 
-def resumed_sweep(settings: Sequence[str]) -> ResumedSweep | None:
-    """None unless `resume` names the folder of a sweep."""
+def resumed_multirun(settings: Sequence[str]) -> ResumedMultirun | None:
+    """None unless `resume` names the folder of a multirun."""
     given = dict(zip(overridden_keys(settings), settings, strict=True))
     if "resume" not in given or (resume := parsed(given.pop("resume"))).is_sweep_override():
         return None
@@ -54,10 +54,10 @@ def resumed_sweep(settings: Sequence[str]) -> ResumedSweep | None:
             continue
         require(
             key in CHANGEABLE and not parsed(setting).is_sweep_override(),
-            f"resume={folder} is a sweep, so {setting} cannot be set; these take one new value: "
+            f"resume={folder} is a multirun, so {setting} cannot be set; these take one new value: "
             + ", ".join(name for name in CHANGEABLE if name != "resume"),
         )
         changes[key] = parsed(setting).value()
     replaced = ("hydra.mode", *launching, *["hydra.launcher."] * ("hydra/launcher" in launching))
     kept = [word for word in words if not word.lstrip("+").startswith(replaced)]
-    return ResumedSweep([*kept, *launching.values(), "--multirun"], changes)
+    return ResumedMultirun([*kept, *launching.values(), "--multirun"], changes)

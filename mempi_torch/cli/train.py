@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.cli.configuration import import_from, name_after_env, suggesting_keys, use_own_folder
 from mempi_torch.cli.messages import closing_lines, one_line_errors, plain_warnings, printable
-from mempi_torch.cli.sweep import ResumedSweep, resumed_sweep
+from mempi_torch.cli.multirun import ResumedMultirun, resumed_multirun
 from mempi_torch.cli.words import config_dir_among, overridden_keys, settings_and_flags
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 
@@ -22,29 +22,31 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us
     with one_line_errors():
         settings, flags = settings_and_flags(sys.argv[1:])
-        sweep, own = resumed_sweep(settings), config_dir_among(flags)
-        sys.argv[1:] = (settings if sweep is None else sweep.words) + flags
+        multirun, own = resumed_multirun(settings), config_dir_among(flags)
+        sys.argv[1:] = (settings if multirun is None else multirun.words) + flags
         with suggesting_keys(settings, None if own is None else Path(own)):
-            hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(lambda given: _job(given, sweep))()
+            hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(
+                lambda given: _job(given, multirun)
+            )()
 
 
-def _job(given: DictConfig, sweep: ResumedSweep | None) -> float | None:
+def _job(given: DictConfig, multirun: ResumedMultirun | None) -> float | None:
     """One run. Its return is what a Hydra sweeper sees."""
     job = HydraConfig.get()
     output = Path(job.runtime.output_dir).resolve()
     typed: Any = OmegaConf.to_container(job.overrides)  # unresolved, so that a bad ${...} fails further in
     chosen, named = "hydra.run.dir" in overridden_keys(typed["hydra"]), overridden_keys(typed["task"])
-    if sweep is not None:
-        if (result := sweep.result_in(output)) is not None:
+    if multirun is not None:
+        if (result := multirun.result_in(output)) is not None:
             print(f"{'finished':<12}{printable(output.name)}")
             return result
-        for key, value in sweep.changes.items():
+        for key, value in multirun.changes.items():
             if OmegaConf.select(given, key, default=KeyError) is not KeyError:  # its algos may differ
                 OmegaConf.update(given, key, value)
         if (output / "config.yaml").exists():
-            given.resume, named = str(output), ["resume", *sweep.changes]
+            given.resume, named = str(output), ["resume", *multirun.changes]
     try:
-        # In a sweep, Hydra finishes the other jobs and then names the one that failed.
+        # In a multirun, Hydra finishes the other jobs and then names the one that failed.
         with one_line_errors() if job.mode == RunMode.RUN else nullcontext(), chdir(job.runtime.cwd):
             return _train(given, named, output, chosen)
     finally:

@@ -95,7 +95,7 @@ def test_evaluate_over_a_grid(mempi, refusal, tmp_path):
 @pytest.mark.parametrize(
     "launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]], ids=["basic", "joblib"]
 )
-def test_a_sweep_gives_each_job_its_own_run(mempi, tmp_path, launcher):
+def test_a_multirun_gives_each_job_its_own_run(mempi, tmp_path, launcher):
     words = ["-m", "env=random", "iterations=1", "episodes=50", "algo.effort=0", "epsilon=0.1,1", "seed=0,1"]
     assert mempi("train", *words, *launcher, f"hydra.sweep.dir={tmp_path / 'sweep'}").returncode == 0
     trainings = [load_policy(path).training for path in (tmp_path / "sweep").glob("*/policy.json")]

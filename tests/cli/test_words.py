@@ -54,7 +54,7 @@ def test_a_module_in_the_current_folder_is_found(mempi, monkeypatch, command):
     assert mempi(command, *words).returncode == 0
 
 
-def test_resuming_a_sweep_continues_what_is_unfinished(mempi, refusal, monkeypatch):
+def test_resuming_a_multirun_continues_what_is_unfinished(mempi, refusal, monkeypatch):
     words = ["-m", "env=random", "episodes=20", "algo.effort=0", "iterations=2", "seed=0,1,2"]
     step, calls = Trainer.step, []
 
@@ -72,7 +72,7 @@ def test_resuming_a_sweep_continues_what_is_unfinished(mempi, refusal, monkeypat
     whole = train(random_model(5, 5, 5, 10), episodes=20, iterations=2, seed=1, options={"effort": 0})
     assert torch.equal(load_policy(runs[1]).table, whole.policy.table)
 
-    assert "is a sweep, so epsilon=1 cannot be set" in refusal("train", "resume=part", "epsilon=1")
+    assert "is a multirun, so epsilon=1 cannot be set" in refusal("train", "resume=part", "epsilon=1")
     mempi("train", "resume=part", "iterations=3")
     mempi("train", f"resume={runs[0]}", "iterations=4")
     assert [json.loads((run / "summary.json").read_text())["iterations"] for run in runs] == [4, 3, 3]
