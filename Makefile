@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint benchmarks
+.PHONY: train test test-lowest lint docs benchmarks
 
 # make train ARGS="env=cartpole seed=1"
 train: .venv/core
@@ -11,11 +11,19 @@ train: .venv/core
 test: .venv/dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
 
+# The same on the oldest supported versions. It needs Python 3.11, and downloads a torch of several GB.
+test-lowest: .venv/lowest/ready
+	.venv/lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
+
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/deptry mempi_torch simulators --no-ansi
 
 benchmarks: .venv/benchmarks .venv/rltools
 	$(BIN)/python benchmarks/peers.py .venv/rltools/bin/python $(ARGS)
@@ -33,4 +41,9 @@ benchmarks: .venv/benchmarks .venv/rltools
 
 .venv/dev .venv/benchmarks: .venv/core
 	$(INSTALL) --editable '.[$(@F)]'
+	touch $@
+
+.venv/lowest/ready: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint constraints-lowest.txt --editable '.[test]'
 	touch $@

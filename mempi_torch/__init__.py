@@ -9,14 +9,19 @@ from typing import TYPE_CHECKING, Any
 _HOMES = {
     "Actuator": "declarations.actuators",
     "Controller": "policy.controller",
+    "EpisodeLog": "files.logs.episode_log",
+    "Evaluation": "training.evaluation",
+    "Interface": "declarations.interface",
     "Memory": "declarations.memory",
     "MempiError": "runtime.errors",
     "Model": "models.model",
     "Policy": "policy.table",
     "Randomized": "simulation.randomized",
+    "Result": "training.api",
     "Sensor": "declarations.sensors",
     "Shape": "simulation.contract",
     "Simulator": "simulation.contract",
+    "StageEstimates": "counts.estimates",
     "Step": "simulation.contract",
     "cost_index": "sweeps.schedules",
     "evaluate": "training.evaluation",
@@ -34,10 +39,13 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from mempi_torch.counts.estimates import StageEstimates as StageEstimates
     from mempi_torch.declarations.actuators import Actuator as Actuator
+    from mempi_torch.declarations.interface import Interface as Interface
     from mempi_torch.declarations.memory import Memory as Memory
     from mempi_torch.declarations.sensors import Sensor as Sensor
     from mempi_torch.export.formats import export_policy as export_policy
+    from mempi_torch.files.logs.episode_log import EpisodeLog as EpisodeLog
     from mempi_torch.files.logs.reader import read_log as read_log
     from mempi_torch.files.model_file import load_model as load_model
     from mempi_torch.files.model_file import save_model as save_model
@@ -55,7 +63,9 @@ if TYPE_CHECKING:
     from mempi_torch.simulation.contract import Step as Step
     from mempi_torch.simulation.randomized import Randomized as Randomized
     from mempi_torch.sweeps.schedules import cost_index as cost_index
+    from mempi_torch.training.api import Result as Result
     from mempi_torch.training.api import train as train
+    from mempi_torch.training.evaluation import Evaluation as Evaluation
     from mempi_torch.training.evaluation import evaluate as evaluate
 else:
 
