@@ -35,6 +35,8 @@ HERTZ, SLICE = 16_000_000, 8000  # cycles between two looks at the serial port
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 CORE = (
     "wiring.c",
+    "wiring_analog.c",
+    "wiring_digital.c",
     "hooks.c",
     "main.cpp",
     "abi.cpp",

@@ -1,5 +1,6 @@
 """Each page's examples, run in order in an empty folder, and the pages' links and lists."""
 
+import os
 import re
 import shlex
 import sys
@@ -10,9 +11,13 @@ import pytest
 import yaml
 
 import mempi_torch
+from benchmarks import sketch
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {
+    path.stem: path
+    for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
 # A block that follows a line such as "`name.yaml`:" is that file.
 BLOCK = re.compile(r"(?:^`(\S+\.\w+)`[^\n]*:\n\n)?^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 SHORT = {"iterations": 1, "episodes": 20, "scoring_episodes": 4, "evaluation_episodes": 4}
@@ -34,14 +39,19 @@ def commands(block):
             yield [*words[1:place], *short, *words[place:]]
         elif words[:1] == ["mempi"] and words[1] != "reproduce":
             yield words[1:]
+        elif words[:1] == ["cd"]:
+            os.chdir(words[1])
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if re.search("```(sh|python)", text(page))])
-def test_commands_and_examples_run(page, mempi):
+def test_commands_and_examples_run(page, mempi, monkeypatch):
+    monkeypatch.delitem(sys.modules, "beam", raising=False)
     names = {}
     for file, language, indented in BLOCK.findall(text(page)):
         block = dedent(indented)
-        if file:
+        if file and language == "py":  # a part of a file that an earlier command wrote
+            assert block in Path(file).read_text(encoding="utf-8")
+        elif file:
             Path(file).parent.mkdir(parents=True, exist_ok=True)
             Path(file).write_text(block, encoding="utf-8")
         elif language == "python":
@@ -51,6 +61,8 @@ def test_commands_and_examples_run(page, mempi):
             for words in commands(block):
                 result = mempi(*words)
                 assert result.returncode == 0, (words, result.stderr)
+    for own in Path().glob("firmware/*.ino") if sketch.is_installed() else ():
+        assert 2000 < sketch.build(own.parent, sketch.build_tools(Path.cwd()), {}).stat().st_size < 32_256
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -66,11 +78,11 @@ def test_links_and_scripts_exist(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page for page in PAGES if f"(docs/{page}.md" not in text("README")] == ["README"]
+    assert [page for page in PAGES if f"(docs/{page}.md" not in text("README")] == ["README", "CONTRIBUTING"]
 
 
 def test_every_public_name_is_documented():
-    assert [name for name in mempi_torch.__all__ if not re.search(f"`{name}[`(]", text("python-api"))] == []
+    assert sorted(re.findall(r"::: mempi_torch\.(\w+)", text("reference"))) == sorted(mempi_torch.__all__)
 
 
 def test_every_key_and_choice_is_documented():

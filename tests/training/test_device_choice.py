@@ -60,7 +60,10 @@ def test_a_run_says_its_device_and_resumes_on_it(mempi, refusal, monkeypatch):
 @pytest.mark.parametrize(
     ("failure", "message"),
     [
-        (torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB"), "out of memory while"),
+        (
+            torch.cuda.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB"),
+            "out of memory while",
+        ),
         (pickle.UnpicklingError("WeightsUnpickler error: MPS backend out of memory"), "out of memory while"),
         (RuntimeError("CUDA error: device is busy"), "is whole, but cuda cannot take it"),
     ],

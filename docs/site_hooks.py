@@ -1,0 +1,34 @@
+"""What the manual needs as a site: the README for a home page, and docstrings as Markdown."""
+
+import re
+from pathlib import Path
+from textwrap import dedent
+
+import griffe
+from mkdocs.structure.files import File
+
+DOCS = Path(__file__).parent
+LINK = re.compile(r"\[([^\]]+)\]\(\.\./([^)]+)\)")
+
+
+def on_files(files, config):
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    readme = re.sub(r"\]\((?!docs/|https:|#)", "](../", readme).replace("(docs/", "(").replace('"docs/', '"')
+    files.append(File.generated(config, "index.md", content=readme))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    """The site holds no source files, so a link to one that exists becomes its path."""
+    return LINK.sub(lambda link: f"`{link[2]}`" if (DOCS.parent / link[2]).exists() else link[0], markdown)
+
+
+class Fields(griffe.Extension):
+    """Our docstrings describe a field on a line that starts with its name and a colon."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            text = re.sub(
+                r"^(\w+(?:, \w+)*): ", r"\n- `\1`: ", dedent(obj.docstring.value), flags=re.MULTILINE
+            )
+            obj.docstring.value = text
