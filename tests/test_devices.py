@@ -89,6 +89,8 @@ class Pretend(TorchFunctionMode):
 
 @pytest.fixture(params=["cuda", "mps"])
 def pretend(request, monkeypatch):
+    pytest.importorskip("torch", "2.13", reason="the pretence rests on torch's internals")
+
     class Generator(torch.Generator):
         def __new__(cls, device="cpu"):
             return super().__new__(cls)

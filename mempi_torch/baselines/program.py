@@ -38,7 +38,8 @@ class Program:
     def solve(self, time_limit: float | None, gap: float) -> Any:
         """SciPy's result, which is that of minimising the objective's negative."""
         values, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix = self._sparse.csc_array((values, (rows, columns)), (self._height, self._width))
+        places = rows.astype(np.int32), columns.astype(np.int32)  # older SciPy's HiGHS takes no others
+        matrix = self._sparse.csc_array((values, places), (self._height, self._width))
         return self._optimize.milp(
             -np.concatenate(self._gains),
             integrality=np.concatenate(self._binary),

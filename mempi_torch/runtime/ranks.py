@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from mempi_torch.runtime.errors import MempiError, require
 
 _CPU = torch.device("cpu")
 _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
+# Older torch can deadlock on leaving the job if gloo's thread is the last to hold a tensor, so we hold them.
+_LATEST_SENT: deque[list[torch.Tensor]] = deque(maxlen=2)
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,10 @@ class Ranks:
     def from_leader(self, data: Any) -> Any:
         return self.gather(data if self.leads else None)[0]
 
+    @torch.inference_mode(False)  # in older torch, gloo's own thread cannot write to inference tensors
     def _all_gather(self, own: torch.Tensor) -> list[torch.Tensor]:
         parts = [torch.empty_like(own) for _ in range(self.size)]
+        _LATEST_SENT.append([own, *parts])
         try:
             distributed.all_gather(parts, own)
         except RuntimeError as error:

@@ -17,7 +17,7 @@ def test_reinforce_estimates_the_exact_gradient_under_any_baseline(model, plain_
     generator, episodes = torch.Generator().manual_seed(0), 100_000
     logits = torch.randn(rows, model.observation_count, 2, dtype=torch.float64, generator=generator)
     baseline = torch.randn(3, model.observation_count, dtype=torch.float64, generator=generator)
-    exact = torch.func.grad(lambda theta: plain_return(model, theta.softmax(2)))(logits)
+    exact = torch.autograd.functional.jacobian(lambda theta: plain_return(model, theta.softmax(2)), logits)
     chunks = list(Problem(model).rollouts.chunks(Behaviour(logits.softmax(2)), episodes, generator))
     gradient, sums = sampled_gradient(chunks, logits.softmax(2), baseline, model.discount)
     assert exact.abs().max() > 0.02

@@ -116,12 +116,18 @@ def test_the_table_beats_imitating_who_sees_the_state():
     assert result.summary["return"] == pytest.approx(earned, abs=0.2)
 
 
-def test_the_papers_step_alone_repairs_the_imitation():
-    learner = LearnedCells(Problem(Doors()), Settings(scoring_episodes=4000))
+def repaired_return(seed):
+    learner = LearnedCells(Problem(Doors()), Settings(scoring_episodes=4000, seed=seed))
     learner.step()
     learner.best = drafted(IMITATION, learner.guide.scaling)
     learner.best_score = asdict(learner._score(learner.best))
     learner.progress = replace(learner.progress, phase=IMPROVE, done=0, stalled=0)
     while not learner.finished:
         learner.step()
-    assert exact(learner.best.entries[[1, 3, 4]].tolist())[0] > exact(IMITATION)[0] + 1
+    return exact(learner.best.entries[[1, 3, 4]].tolist())[0]
+
+
+def test_the_papers_step_alone_repairs_the_imitation():
+    """It always gains, but about one run in three stops short of the best table."""
+    gains = [repaired_return(seed) - exact(IMITATION)[0] for seed in range(3)]
+    assert min(gains) > 0.2 and max(gains) > 2

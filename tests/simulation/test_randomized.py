@@ -271,6 +271,7 @@ class MetaGenerator(torch.Generator):
     ],
 )
 def test_stays_on_the_device_and_never_reads_a_value_back(simulator, settings):
+    pytest.importorskip("torch", "2.13", reason="fake tensors are torch's internals")
     simulator, generator = Randomized(simulator, **settings), MetaGenerator()
     with FakeTensorMode(allow_non_fake_inputs=True):
         commands = torch.zeros(4, len(simulator.actuators), device="meta")
