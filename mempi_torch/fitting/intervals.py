@@ -12,6 +12,7 @@ from mempi_torch.fitting.search import Estimate
 
 CONFIDENCE = 0.99
 _VAGUE = 0.25  # of its range: a parameter that could be further than this from its estimate is not determined
+_NARROW = 0.05  # the same: drawing one from so narrow an interval does no harm
 _TANGLED = 5.0  # times narrower would its interval be, were the others known
 
 
@@ -45,8 +46,8 @@ def intervals_of(estimate: Estimate) -> Intervals:
             (scores @ covariance).square().sum(0)
         ).sqrt(), covariance
 
-    def knotted(reach: Tensor) -> Tensor:
-        return ((reach > _VAGUE) & (reach > _TANGLED * quantile * alone))[:count]
+    def knotted(reach: Tensor, least: float = _VAGUE) -> Tensor:
+        return ((reach > least) & (reach > _TANGLED * quantile * alone))[:count]
 
     count, free = len(estimate.candidate[:TIMING]), torch.ones(len(information), dtype=torch.bool)
     reach, covariance = spread(free)
@@ -57,9 +58,12 @@ def intervals_of(estimate: Estimate) -> Intervals:
     groups = [(labels == label).nonzero()[:, 0].tolist() for label in labels.unique()]
     tangled = [group for group in groups if len(group) > 1]
     idle = [group[0] for group in groups if len(group) == 1 and reach[group[0]] > _VAGUE]
+    # Training draws each parameter by itself, which would make robots that the log rules out. So fix
+    # whichever narrows the others most, until no wide interval is wide only because of the others.
     joint, members = reach, torch.tensor([k not in idle for k in range(count)], dtype=torch.bool)
-    while (loose := knotted(joint) & members).any():
-        free[(joint[:count] * loose).argmax()] = False
+    while (loose := knotted(joint, _NARROW) & members).any():
+        trials = [free.index_fill(0, k, False) for k in loose.nonzero()]
+        free = min(trials, key=lambda trial: float(spread(trial)[0][:count][loose].sum()))
         joint = spread(free)[0]
     return Intervals(
         reach[:count], float(reach[FRACTION + 1]) * objective.model.blends, tangled, idle, joint[:count]
