@@ -161,7 +161,9 @@ class Paynt:
 
 
 def verdict(model: Model, own: float, theirs: float) -> str:
-    return "tie" if abs(own - theirs) <= _TIE * scale(model, own) else "win" if own > theirs else "loss"
+    """A lead within PAYNT's own precision is no win."""
+    lead = (own - theirs) / scale(model, own)
+    return "loss" if lead < -_TIE else "win" if lead > _PAYNT_PRECISION else "tie"
 
 
 def main() -> None:

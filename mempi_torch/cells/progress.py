@@ -13,6 +13,7 @@ _RISE = 0.02  # of all that has been gained; less is no progress
 _TRIFLE = 0.002  # the same, for a table
 _COLLAPSE = 0.1  # of all that has been gained; a guide that falls so far after its search goes back
 _NEAR_TRIFLES = 5  # a table that trails a good guide by less is within the noise of the guide's few episodes
+_EARLY_TRIES = 3  # at a table while the guide searches; after these, only when it has made progress
 _MOST_SHAPES, _MOST_IMPROVEMENTS = 14, 12  # guards; scores seldom rise for half as long
 _FAR = 0.3  # of `Progress.left`; a pole that only swings leaves more
 _NEAR = 0.13  # the same; reaching a goal from the start and then holding it leaves about a tenth
@@ -97,9 +98,10 @@ class Progress:
             self.record - self.first
         )
 
-    def outruns(self, table: float) -> bool:
-        """Whether the guide has just made progress, to well beyond a table with this return."""
-        return not self.stalled and table < self.latest - _RISE * (self.latest - self.first)
+    def outruns(self, table: float, tries: int) -> bool:
+        """Whether the guide is well beyond a table with this return, and another try may catch up."""
+        worthwhile = tries < _EARLY_TRIES or not self.stalled
+        return worthwhile and table < self.latest - _RISE * (self.latest - self.first)
 
     def shaped(self, rose: bool, can_grow: bool, best: float, clock: float) -> Progress:
         """best: the best table's return. While it trails the guide's, shaping gets twice the patience."""

@@ -90,8 +90,13 @@ class LearnedCells(Learner):
         scaling, metrics = self._scaling, self._guided()
         if self.best is not None:
             self.best = self.best.rescaled(scaling, self._scaling)
-        now = self.progress
-        if now.near and now.phase == SEARCH and now.outruns(self._best_return) and not self.time_is_up():
+        now, tries = self.progress, len(self.by_cells)
+        if (
+            now.near
+            and now.phase == SEARCH
+            and now.outruns(self._best_return, tries)
+            and not self.time_is_up()
+        ):
             metrics |= self._early_table()
         return metrics
 
@@ -111,7 +116,9 @@ class LearnedCells(Learner):
 
     def _early_table(self) -> Metrics:
         """A small table from a guide that is already good, for a run that is stopped soon."""
-        draft = self._reshaped(self.draft, min(self.budget, _FIRST_CELLS * len(self._counts)), _POINTS // 4)
+        more = 4 if self.by_cells else 1  # where the smallest fell short
+        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * more)
+        draft = self._reshaped(self.draft, cells, _POINTS // 4 * more)
         self._offer(draft, score := self._score(draft))
         self.by_cells = [*self.by_cells, [draft.cells, score.mean]]
         return {"return/greedy": score.mean, "policy/cells": draft.cells}

@@ -9,14 +9,15 @@ from mempi_torch.sweeps.sweep import Sweep
 _STEP_OVERHEAD = 110e-6  # calling into torch for one improvement and one evaluation step
 _UNIT_WORK = 0.6e-9  # one unit of `Dynamics.cost`
 
-_MOST_WORK = 7.5
-_LEAST_WORK_PER_STAGE = 0.05
-_LEAST_PASSES = 6000  # over every stage, by one table
-_OPENING_PASSES = 20
+_MOST_WORK = 7.5  # at effort 1, so that with its bound a large model is done in about ten seconds
+# Before giving up on a search that gains nothing. A small model is bound by overhead, and gets a second at
+# horizon 20; a larger one needs some thousands of passes over every stage, by one table, to find a gain.
+_LEAST_WORK_PER_STAGE, _LEAST_PASSES = 0.05, 6000
+_OPENING_PASSES = 20  # about what Algorithm 1 and the informed start take together
 
-_ROUND_WORK = 1.0
+_ROUND_WORK = 1.0  # Ctrl-C, checkpoints and `time_limit` wait for a round to end
 _BATCH_BYTES = 2**28  # fixed, because a share of the free memory would not repeat
-_ELITE_BYTES = 2**24
+_ELITE_BYTES = 2**24  # they go into every checkpoint
 
 
 def affords_search(dynamics: Dynamics, effort: float) -> bool:
@@ -38,8 +39,9 @@ class Budget:
         self._table_step = _UNIT_WORK * dynamics.cost / horizon
         self._least_work = horizon * max(_LEAST_WORK_PER_STAGE, _LEAST_PASSES * self._table_step)
 
+        # With three quarters of a step in arithmetic, a wider batch would only make for fewer rounds.
         outweighs_overhead = min(max(3 * _STEP_OVERHEAD / self._table_step, 16), 128)
-        keeps_rounds_short = _ROUND_WORK / (32 * horizon * self._table_step)
+        keeps_rounds_short = _ROUND_WORK / (32 * horizon * self._table_step)  # 16 sweeps each way
         soft_bytes = 2 * cells * dynamics.entries * dynamics.start.element_size()
         fits = _BATCH_BYTES // (2 * dynamics.bytes_per_table + soft_bytes)
         batch = int(min(outweighs_overhead, keeps_rounds_short, fits))

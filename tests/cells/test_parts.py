@@ -150,7 +150,8 @@ def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, le
 @pytest.mark.parametrize(("ceiling", "tables"), [(105, 3), (200, 6)])
 def test_tables_are_given_up_sooner_near_the_ceiling(ceiling, tables):
     progress = Progress().guided(0, 0.0, ceiling, 4, 40, 0.0).guided(100, 0.0, ceiling, 4, 40, 0.0)
-    assert progress.outruns(97) and not progress.outruns(99)
+    assert progress.outruns(97, 9) and not progress.outruns(99, 0)
+    assert [replace(progress, stalled=1).outruns(97, tries) for tries in (2, 3)] == [True, False]
     progress, made = replace(progress, phase=SHAPE, done=0), 0
     while progress.phase == SHAPE:
         progress, made = progress.shaped(False, made < 2, 100, 0.0), made + 1
