@@ -1,5 +1,6 @@
 # @package _global_
 env:
   _target_: field.Field
-episodes: 200000
+horizon: 500
+episodes: 100000
 iterations: 2
