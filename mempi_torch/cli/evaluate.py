@@ -53,7 +53,9 @@ def run(arguments: Namespace) -> None:
     ]
     width = max(map(len, labels))
     for label, result in zip(labels, results, strict=True):
-        print(f"{label:<{width}}  {_described(result)}".lstrip())
+        lasted = 1.0 if result.lasted is None else result.lasted
+        early = f"; episodes last {min(lasted, 0.999):.1%} of the horizon" if lasted < 1 else ""
+        print(f"{label:<{width}}  {_described(result)}{early}".lstrip())
     if len(results) > 1:
         means = [result.mean for result in results]
         print(

@@ -1,5 +1,6 @@
 """An Arduino sketch: the user's three functions, the controller, and the loop that joins them."""
 
+import re
 import warnings
 from binascii import crc_hqx
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ from mempi_torch.runtime.templates import fill_template
 _BAUDS = (BAUD, 500_000, 1_000_000)  # each of which a 16 MHz AVR can make
 _BUSIEST = 0.7  # of a period, that a row may take on the wire
 _CASES, _FAILING_CASE = 16, 11
+_READS = re.compile(rb"read_sensors\s*\(\s*(float|int32_t)\b")
 
 
 def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -> None:
@@ -72,6 +74,12 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
             __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
         )
         write_atomically(own, text)
+    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != fields["number"]:
+        warnings.warn(
+            f"{own.name} is kept, but it reads {kept[1].decode()} and the new headers take {fields['number']}; "
+            "floats are in units and integers in counts, so rewrite it, or export under another name",
+            stacklevel=2,
+        )
 
 
 def _description(numbers: Numbers, period: float | None) -> Description:

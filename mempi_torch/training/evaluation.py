@@ -29,12 +29,14 @@ class Evaluation:
     ci95: half the width of the mean's 95% confidence interval.
     episodes: how many were sampled; 0 where the result is exact.
     unseen_share: the share of steps in cells that training never met. None if the policy has no record.
+    lasted: the episodes' mean length over the horizon, below 1 if some end early. None on a model.
     """
 
     mean: float
     ci95: float
     episodes: int
     unseen_share: float | None
+    lasted: float | None = None
 
 
 def evaluate(
@@ -74,9 +76,8 @@ def evaluate(
     rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
     with threads_for(problem.is_large(episodes)):
         score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
-    return Evaluation(
-        score.mean, score.ci95, score.episodes, None if policy.seen is None else score.unseen_share
-    )
+    unseen, lasted = None if policy.seen is None else score.unseen_share, score.steps / score.episodes
+    return Evaluation(score.mean, score.ci95, score.episodes, unseen, lasted / problem.horizon)
 
 
 def _as_trained(policy: Policy, source: Simulator | Model) -> dict[str, Any]:

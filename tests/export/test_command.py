@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from mempi_torch import evaluate, load_policy, save_policy
+from mempi_torch import evaluate, export_policy, load_policy, save_policy
 from simulators.pendulum import Pendulum
 from tests.export.cases import POLICIES
 
@@ -75,3 +75,10 @@ def test_refusals_write_nothing(refusal, words, message):
     save_policy(POLICIES["hold"], "policy.json")
     assert message in refusal("export", "policy.json", "--out", "out", *words.split())
     assert not Path("out").exists()
+
+
+def test_a_kept_sketch_of_the_other_kind_of_number_draws_a_warning(tmp_path):
+    policy = replace(POLICIES["hold"], training={"time_step": 0.02})
+    export_policy(policy, "arduino", tmp_path)
+    with pytest.warns(UserWarning, match="reads float and the new headers take int32_t"):
+        export_policy(policy, "arduino", tmp_path, integer=True)
