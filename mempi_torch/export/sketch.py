@@ -74,9 +74,9 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
             __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
         )
         write_atomically(own, text)
-    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != fields["number"]:
+    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != numbers.c_type:
         warnings.warn(
-            f"{own.name} is kept, but it reads {kept[1].decode()} and the new headers take {fields['number']}; "
+            f"{own.name} is kept, but it reads {kept[1].decode()} and the headers take {numbers.c_type}; "
             "floats are in units and integers in counts, so rewrite it, or export under another name",
             stacklevel=2,
         )

@@ -80,5 +80,5 @@ def test_refusals_write_nothing(refusal, words, message):
 def test_a_kept_sketch_of_the_other_kind_of_number_draws_a_warning(tmp_path):
     policy = replace(POLICIES["hold"], training={"time_step": 0.02})
     export_policy(policy, "arduino", tmp_path)
-    with pytest.warns(UserWarning, match="reads float and the new headers take int32_t"):
+    with pytest.warns(UserWarning, match="reads float and the headers take int32_t"):
         export_policy(policy, "arduino", tmp_path, integer=True)
