@@ -68,7 +68,8 @@ def _trained(case: str, device: torch.device) -> dict[str, Any]:
     words, settings = CASES[case]
     source = build_source(typed(Config, composed(words.split())), device)
     if device.type != "cpu":
-        train(source, device=device, **settings | {"iterations": 1})
+        short: dict[str, Any] = settings | {"iterations": 1}
+        train(source, device=device, **short)
     return train(source, device=device, **settings).summary
 
 
