@@ -28,7 +28,7 @@ lint: .venv/dev
 benchmarks: .venv/benchmarks .venv/rltools
 	$(BIN)/python benchmarks/peers.py .venv/rltools/bin/python $(ARGS)
 
-# RLtools' MKL and torch's cannot share an environment.
+# RLtools must run in a process without torch.
 .venv/rltools: | .venv/core
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet 'rltools[mkl]==2.2.1' numpy

@@ -53,9 +53,7 @@ def run(arguments: Namespace) -> None:
     ]
     width = max(map(len, labels))
     for label, result in zip(labels, results, strict=True):
-        lasted = 1.0 if result.lasted is None else result.lasted
-        early = f"; episodes last {min(lasted, 0.999):.1%} of the horizon" if lasted < 1 else ""
-        print(f"{label:<{width}}  {_described(result)}{early}".lstrip())
+        print(f"{label:<{width}}  {_described(result)}".lstrip())
     if len(results) > 1:
         means = [result.mean for result in results]
         print(
@@ -126,11 +124,9 @@ def _implied_settings(policy: Policy, env: dict[str, Any]) -> dict[str, Any]:
 def _described(result: Evaluation) -> str:
     certainty = f"+- {result.ci95:.3g} (95%, {result.episodes:,} episodes)" if result.episodes else "(exact)"
     unseen = "" if result.unseen_share is None else f", {result.unseen_share:.2%} of steps in unseen cells"
-    return (
-        f"return {result.mean:.9g} {certainty}{unseen}"
-        if not result.episodes
-        else f"return {result.mean:.5g} {certainty}{unseen}"
-    )
+    lasted = 1.0 if result.lasted is None else result.lasted
+    early = f"; episodes last {min(lasted, 0.999):.1%} of the horizon" if lasted < 1 else ""
+    return f"return {result.mean:.{5 if result.episodes else 9}g} {certainty}{unseen}{early}"
 
 
 def _inert(text: str) -> str:

@@ -118,10 +118,13 @@ class LearnedCells(Learner):
         """A small table from a guide that is already good, for a run that is stopped soon."""
         more = 4 if self.by_cells else 1  # where the smallest fell short
         cells = min(self.budget, _FIRST_CELLS * len(self._counts) * more)
-        draft = self._reshaped(self.draft, cells, _POINTS // 4 * more)
-        self._offer(draft, score := self._score(draft))
+        return self._tried(self._reshaped(self.draft, cells, thinning=4 // more))[1]
+
+    def _tried(self, draft: Draft) -> tuple[bool, Metrics]:
+        """Score, record and offer a newly shaped table. True if it made progress."""
+        score = self._score(draft)
         self.by_cells = [*self.by_cells, [draft.cells, score.mean]]
-        return {"return/greedy": score.mean, "policy/cells": draft.cells}
+        return self._offer(draft, score), {"return/greedy": score.mean, "policy/cells": draft.cells}
 
     def _practise(self) -> Score | None:
         """Update the guide for a horizon or more. Gives its score, unless time ran out before it had one."""
@@ -152,13 +155,11 @@ class LearnedCells(Learner):
             self.points = torch.cat([fresh, self._thinned(self.points, _POINTS - len(fresh))])
         cells = min(self.budget, _FIRST_CELLS * len(self._counts) * 4**self.progress.done)
         self.draft = self._reshaped(self.draft, cells)
-        score = self._score(self.draft)
-        self.by_cells = [*self.by_cells, [self.draft.cells, score.mean]]
-        rose = self._offer(self.draft, score)
+        rose, scored = self._tried(self.draft)
         self.progress = self.progress.shaped(rose, cells < self.budget, self._best_return, self._clock())
         if self.progress.phase != SHAPE:
             self.values.critic.restore(self.guide.critic.state())
-        return {"return/greedy": score.mean, "policy/cells": self.draft.cells, **metrics}
+        return scored | metrics
 
     def _improve(self) -> Metrics:
         """The paper's step. As Q̂ is inexact, a change is kept only if it scores better."""
@@ -191,9 +192,9 @@ class LearnedCells(Learner):
         self.typical = streams.typical()
         return samples
 
-    def _reshaped(self, draft: Draft, cells: int, points_used: int = _POINTS) -> Draft:
+    def _reshaped(self, draft: Draft, cells: int, thinning: int = 1) -> Draft:
         generator, scaling = self._shared("splits"), self._scaling
-        points = self._thinned(self.points, points_used // min(2, len(self._counts)))
+        points = self._thinned(self.points, _POINTS // thinning // min(2, len(self._counts)))
         shaken = points[: round(self._effort.shaken * len(points))]
         shaken += (
             torch.randn(shaken.shape, generator=generator, device=shaken.device) * _SHAKE * scaling.spread.T

@@ -134,6 +134,10 @@ class StateInformed(Learner):
             return False
         return not all_lasted(Score(**self.endurance), self._long.horizon)
 
+    def _endures(self) -> bool:
+        """Whether the kept table has been tried on long episodes, and lasted in all."""
+        return self.endurance is not None and not self._falls_late()
+
     def _behaviour(self) -> Behaviour:
         """Explore with optimism: at random to begin with, and towards the untried while the score stalls."""
         if self.options.optimism and self.iteration == 0:
@@ -181,7 +185,7 @@ class StateInformed(Learner):
 
     def _outlasts(self, long: Rollouts) -> bool:
         """Whether the newest iterate beats the kept one on long episodes. If so, its score is noted."""
-        if self.endurance is not None and not self._falls_late():
+        if self._endures():
             return False
         episodes = self.ranks.share(max(self.settings.scoring_episodes // 2, 2))
         score = self.total(score_table(long, self.newest, episodes, self.generator("long score")))
@@ -198,7 +202,7 @@ class StateInformed(Learner):
         most = float(rewards.find(rewards.keys)[0].max()) * sum(
             self.problem.discount**t for t in range(horizon)
         )
-        lasts = self._long is None or (self.endurance is not None and not self._falls_late())
+        lasts = self._long is None or self._endures()
         return lasts and min(score.mean for score in scores) >= (1 - 1e-6) * most
 
     def _count_progress(self, rose: bool, growth: float) -> None:

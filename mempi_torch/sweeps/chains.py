@@ -58,7 +58,7 @@ class Chains:
         return self._dynamics.start_value(values)
 
     def summed_values(self, rule: Tensor) -> tuple[float, Tensor, Tensor]:
-        """The return of a rule, [columns, 1], and the two results of `stationary.summed_values`."""
+        """The return of a rule, [columns, 1], its `stationary.summed_values`, and each cell's visits."""
         dynamics, (moves, payoffs) = self._dynamics, self._chain(rule)
         masses = [dynamics.start_mass()]
         for stage in range(self._first):
