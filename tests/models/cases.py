@@ -47,15 +47,23 @@ def small_model(
     )
 
 
-def small_models(horizons=(1, 4)):
-    sizes = {"states": st.integers(1, 4), "actions": st.integers(1, 3), "observations": st.integers(1, 3)}
+def small_models(
+    horizons=(1, 4),
+    kinds=KINDS,
+    states=(1, 4),
+    actions=(1, 3),
+    observations=(1, 3),
+    discounts=(1.0, 0.9, 0.0),
+):
     return st.builds(
         small_model,
-        kind=st.sampled_from(KINDS),
+        kind=st.sampled_from(kinds),
         seed=st.integers(0, 10**6),
         horizon=st.integers(*horizons),
-        discount=st.sampled_from([1.0, 0.9, 0.0]),
-        **sizes,
+        discount=st.sampled_from(discounts),
+        states=st.integers(*states),
+        actions=st.integers(*actions),
+        observations=st.integers(*observations),
     )
 
 

@@ -26,17 +26,15 @@ from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.sweeps.schedules import schedule_period
 from mempi_torch.sweeps.sweep import Sweep
 from tests.models.brute_force import Definition
-from tests.models.cases import random_tables, repeatable, small_model
+from tests.models.cases import random_tables, repeatable, small_model, small_models
 
-papers_models = st.builds(
-    small_model,
-    kind=st.sampled_from(["plain", "staged", "sparse"]),
-    seed=st.integers(0, 10**6),
-    states=st.integers(2, 7),
-    actions=st.integers(2, 4),
-    observations=st.integers(1, 4),
-    horizon=st.integers(2, 7),
-    discount=st.sampled_from([1.0, 0.9]),
+papers_models = small_models(
+    (2, 7),
+    ["plain", "staged", "sparse"],
+    states=(2, 7),
+    actions=(2, 4),
+    observations=(1, 4),
+    discounts=(1.0, 0.9),
 )
 
 

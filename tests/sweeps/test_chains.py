@@ -19,18 +19,10 @@ from mempi_torch.sweeps.stationary import summed_values
 from mempi_torch.sweeps.sweep import Sweep
 from simulators.pendulum import Pendulum
 from tests.models.brute_force import Definition
-from tests.models.cases import random_tables, repeatable, small_model
+from tests.models.cases import random_tables, repeatable, small_model, small_models
 
-long_models = st.builds(
-    small_model,
-    kind=st.sampled_from(["plain", "sparse", "after_action", "sparse_after_action"]),
-    seed=st.integers(0, 10**6),
-    states=st.integers(2, 6),
-    actions=st.integers(2, 3),
-    observations=st.integers(1, 3),
-    horizon=st.integers(34, 90),
-    discount=st.sampled_from([1.0, 0.9]),
-)
+STEADY = ["plain", "sparse", "after_action", "sparse_after_action"]
+long_models = small_models((34, 90), STEADY, states=(2, 6), actions=(2, 3), discounts=(1.0, 0.9))
 memories = st.sampled_from([Memory(), Memory("learned", 2), Memory("window", 2)])
 
 
