@@ -29,7 +29,7 @@ from simulators.balancer import Balancer
 from simulators.furuta import Furuta
 from simulators.quadrotor import Quadrotor
 
-SHARE, MEMORY = 0.97, 1.5e9
+SHARE, TIMES, MEMORY = 0.97, 10, 1.5e9  # for each run
 FIRST_TIMES, WHOLE_TIMES = 1, 3  # of PPO's time to 95%, as medians on the shipped robots
 SHIPPED = {"furuta": Furuta, "balancer": Balancer, "quadrotor": Quadrotor}
 OTHERS = {"wheel_pendulum": WheelPendulum, "ball_plate": BallPlate, "hovercraft": Hovercraft, "boat": Boat}
@@ -96,6 +96,7 @@ def main() -> None:
                 first = time_to_target(simulator, partial(fresh_return, simulator), target, seed=seed)
                 times.append((theirs, first.seconds, summary["train_seconds"]))
                 missed |= share < SHARE or summary["peak_bytes"] > MEMORY
+                missed |= name in SHIPPED and summary["train_seconds"] > TIMES * theirs
                 returns = [f"{value:.1f}" for value in (floor, best, ours)]
                 seconds = [f"{value:.1f}" for value in (*times[-1], summary["wall_seconds"])]
                 sizes = [f"{x:.2f}" for x in (steps / 1e6, first.steps / 1e6, summary["peak_bytes"] / 1e9)]
