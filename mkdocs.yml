@@ -37,6 +37,7 @@ nav:
       - robustness.md
       - deployment.md
       - real-robot.md
+      - fitting.md
       - runs.md
       - python-api.md
   - Look up: [configuration.md, learned-cells.md, simulators.md, formats.md, reference.md]
