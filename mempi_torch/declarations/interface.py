@@ -9,6 +9,7 @@ from math import log10, prod
 from torch import Tensor
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.filters import Filter
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import MAX_DISCRETE_READINGS, Sensor
 from mempi_torch.runtime.errors import MempiError, require
@@ -24,11 +25,14 @@ class Interface:
 
         column = observation * memory_values + memory
         entry  = action * memory_choices + next memory   (memory_choices is 1 unless memory is learned)
+
+    filters: with `Memory("filters")`, those that the controller keeps. Splits weigh them after the sensors.
     """
 
     sensors: Sequence[Sensor]
     actuators: Sequence[Actuator]
     memory: Memory = field(default_factory=Memory)
+    filters: Sequence[Filter] = ()
 
     def __post_init__(self) -> None:
         for name, kind in (("sensors", Sensor), ("actuators", Actuator)):
@@ -47,9 +51,27 @@ class Interface:
             )
             require(sensor.bins <= MAX_DISCRETE_READINGS, f"sensor {sensor.name!r} has more than 2^24 bins")
         require(
-            not self.is_learned or self.memory.kind == "none",
-            f"memory={self.memory.kind} needs declared bins; with learned ones, use Sensor.change(name, of)",
+            not self.is_learned or self.memory.kind in ("none", "filters"),
+            f"memory={self.memory.kind} needs declared bins; with learned ones, use memory=filters",
         )
+        require(
+            self.is_learned or self.memory.kind != "filters",
+            "memory=filters needs a learned sensor, and these bins are all declared; use Sensor.learned, "
+            "or memory=window",
+        )
+        self._require_filters()
+
+    def _require_filters(self) -> None:
+        object.__setattr__(self, "filters", tuple(self.filters))
+        require(not self.filters or self.memory.kind == "filters", "filters need memory=filters")
+        require(len(set(self.filters)) == len(self.filters), "filters must differ from each other")
+        for one in self.filters:
+            ports = self.actuators if one.kind == "command" else [s for s in self.inputs if s.is_learned]
+            require(
+                one.of in [port.name for port in ports],
+                f"a {one.kind} filter needs {'an actuator' if one.kind == 'command' else 'a learned reading'}"
+                f", and {one.of!r} is none",
+            )
 
     @cached_property
     def is_learned(self) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 
+from mempi_torch.declarations.filters import filter_bank
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.files.logs.episode_log import EpisodeLog
@@ -63,6 +64,9 @@ class Problem:
             f"horizon must be a whole number from 1 to {MAX_HORIZON:,}, not {self.horizon}",
         )
         require(0 <= self.discount <= 1, f"discount must be from 0 to 1, not {self.discount}")
+        if memory.kind == "filters":
+            bank = filter_bank(self.interface.sensors, self.interface.actuators, self.horizon)
+            self.interface = replace(self.interface, filters=bank)
         if isinstance(source, Model):
             self.model = replace(source, horizon=self.horizon, discount=self.discount).to(self.device)
         self._source = source

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.features import features_of
+from mempi_torch.declarations.filters import Filter
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 
@@ -29,7 +30,12 @@ def feature_names(interface: Interface) -> list[str]:
             names.append(f"({sensor.name} is {sensor.describe_bin(which)})")
         else:
             names.append(sensor.name if kind == "value" else f"{kind}({sensor.name})")
-    return names
+    return names + [filter_name(one) for one in interface.filters]
+
+
+def filter_name(one: Filter) -> str:
+    """With its time constant in steps, as in change(tilt, 8)."""
+    return f"{'change' if one.kind == 'change' else 'mean'}({one.of}, {2**one.shift})"
 
 
 class Axis(NamedTuple):

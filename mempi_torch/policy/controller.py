@@ -9,7 +9,8 @@ from torch import Tensor
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.binning import Grid, Signals
 from mempi_torch.declarations.features import Features
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.declarations.filters import Filters
+from mempi_torch.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.policy.captions import digits_of
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
@@ -29,18 +30,30 @@ def safe_command(actuator: Actuator) -> float | str:
     return actuator.labels[actuator.values.index(safe)] if actuator.labels else safe
 
 
+def _command_number(actuator: Actuator, command: float | str) -> float:
+    if isinstance(command, str):
+        require(command in actuator.labels, f"actuator {actuator.name!r} has no label {command!r}")
+        return actuator.values[actuator.labels.index(command)]
+    return finite_numbers([command], f"the command of {actuator.name!r}")[0]
+
+
 class Controller:
     """Runs a policy on one robot's readings, with the binning that training used.
 
     After each step, `status` is `ok`; `fault`, when a reading had no bin; or `finished`, past the last
     row with `after_horizon="safe"`. The last two give the safe commands. A fault uses up its step, leaves
     the memory as it was, and makes change sensors start again from the next reading.
+
+    Filters advance at every step. At a fault they take every reading to be unchanged, and the next good
+    reading makes up the difference.
     """
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self._grid = Grid(policy.interface.sensors, torch.device("cpu"))
         self._signals = Signals(policy.interface)
+        interface = policy.interface
+        self._filters = Filters(interface.filters, interface.inputs, interface.actuators, torch.device("cpu"))
         if policy.tree is not None:
             self._features = Features(policy.interface.sensors, torch.device("cpu"))
             self._tree, self._entries = policy.tree.to("cpu"), policy.table[0].cpu()
@@ -51,14 +64,36 @@ class Controller:
         self._step = 0
         self._memory = 0
         self._signals.reset()
+        self._filtered = self._filters.start(torch.zeros(1, len(self.policy.interface.inputs)))
+        self._has_read = False
+        self._applied = self._filters.safe[None]
 
     def step(self, readings: Sequence[float | str]) -> tuple[float | str, ...]:
         """Physical readings, or labels, in declared order, to commands in declared order."""
         actuators = self.policy.interface.actuators
         choices = self._choices(readings)
         if choices is None:
-            return tuple(safe_command(actuator) for actuator in actuators)
-        return tuple((a.labels or a.values)[k] for a, k in zip(actuators, choices, strict=True))
+            commands = tuple(safe_command(actuator) for actuator in actuators)
+        else:
+            commands = tuple((a.labels or a.values)[k] for a, k in zip(actuators, choices, strict=True))
+        if self.policy.interface.filters:
+            self.applied(commands)
+        return commands
+
+    def applied(self, commands: Sequence[float | str]) -> None:
+        """Call after `step` if the robot got other commands than it returned, so that filters follow them."""
+        actuators = self.policy.interface.actuators
+        require(len(commands) == len(actuators), f"expected {len(actuators)} commands, not {len(commands)}")
+        numbers = [_command_number(*pair) for pair in zip(actuators, commands, strict=True)]
+        self._applied = torch.tensor([numbers], dtype=torch.float32)
+
+    def _filter(self, readings: Tensor | None) -> Tensor:
+        """Advance the filters, and give their values. readings: [1, inputs], or None at a fault."""
+        if readings is not None and not self._has_read:
+            first, self._has_read = self._filters.start(readings)[:, : readings.shape[1]], True
+            self._filtered = torch.cat([first, self._filters.values(self._filtered)], 1)
+        self._filtered = self._filters.advance(self._filtered, readings, self._applied)
+        return self._filters.values(self._filtered)
 
     def _choices(self, readings: Sequence[float | str]) -> list[int] | None:
         """For each actuator, an index into its values. None where the safe commands apply."""
@@ -71,14 +106,18 @@ class Controller:
             self.status = "finished"
             return None
         numbers = [_as_number(*pair) for pair in zip(interface.inputs, readings, strict=True)]
-        signals = self._signals.push(torch.tensor([numbers], dtype=torch.float64))
-        if self._grid.faults(signals):
-            self.status = "fault"
+        row_of_readings = torch.tensor([numbers], dtype=torch.float64)
+        signals = self._signals.push(row_of_readings)
+        self.status = "fault" if self._grid.faults(signals) else "ok"
+        filtered = (
+            [self._filter(row_of_readings if self.status == "ok" else None)] if interface.filters else []
+        )
+        if self.status == "fault":
             self._signals.reset()
             return None
-        self.status = "ok"
         if self.policy.tree is not None:
-            return self._entries[self._tree.find(self._features(signals))[0]].tolist()
+            features = torch.cat([self._features(signals), *filtered], 1)
+            return self._entries[self._tree.find(features)[0]].tolist()
         return digits_of(self._grid_action(row, signals), [len(a.values) for a in interface.actuators])
 
     def _grid_action(self, row: int, signals: Sequence[Tensor]) -> int:

@@ -10,6 +10,7 @@ import torch
 
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.features import features_of
+from mempi_torch.declarations.filters import Filter
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
@@ -18,8 +19,9 @@ from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, require
 
-FORMAT_VERSION = 2
-_GRID_VERSION = 1  # a grid needs nothing newer, so earlier releases can still open it
+FORMAT_VERSION = 3
+# A policy is written in the oldest format that holds it, so that earlier releases can still open it.
+_GRID_VERSION, _TREE_VERSION = 1, 2
 
 
 def require_known_version(document: Any, kind: str, newest: int) -> None:
@@ -34,13 +36,22 @@ def require_known_version(document: Any, kind: str, newest: int) -> None:
 
 
 def interface_to_data(interface: Interface) -> dict[str, Any]:
-    return json.loads(json.dumps(asdict(interface) | {"sensors": [s.to_data() for s in interface.sensors]}))
+    data = asdict(interface) | {"sensors": [sensor.to_data() for sensor in interface.sensors]}
+    if interface.memory.kind != "filters":
+        del data["filters"]
+    return json.loads(json.dumps(data))
+
+
+def _version_for(policy: Policy) -> int:
+    if policy.interface.memory.kind == "filters":
+        return FORMAT_VERSION
+    return _GRID_VERSION if policy.tree is None else _TREE_VERSION
 
 
 def save_policy(policy: Policy, path: str | Path) -> None:
     """Write `policy` atomically, one table row to a line."""
     fields = {
-        "format_version": _GRID_VERSION if policy.tree is None else FORMAT_VERSION,
+        "format_version": _version_for(policy),
         **interface_to_data(policy.interface),
         "stationary": policy.stationary,
         "after_horizon": policy.after_horizon,
@@ -83,10 +94,12 @@ def load_policy(path: str | Path) -> Policy:
 
 
 def _from_data(document: dict[str, Any]) -> Policy:
+    memory = Memory(**document["memory"])
     interface = Interface(
         [Sensor(**sensor) for sensor in document["sensors"]],
         [Actuator(**actuator) for actuator in document["actuators"]],
-        Memory(**document["memory"]),
+        memory,
+        [Filter(**one) for one in document["filters"]] if memory.kind == "filters" else (),
     )
     tree = _tree_from_data(document, interface) if interface.is_learned else None
     rows, columns = document["table"], interface.columns if tree is None else tree.cells
@@ -125,9 +138,9 @@ def _tree_from_data(document: dict[str, Any], interface: Interface) -> Tree:
         return tensor if whole else tensor.float()
 
     return Tree(
-        numbers("weights", len(features_of(interface.sensors))),
+        numbers("weights", len(features_of(interface.sensors)) + len(interface.filters)),
         numbers("thresholds"),
         numbers("children", 2, whole=True),
         numbers("roots", whole=True),
-        numbers("typical", len(interface.sensors)),
+        numbers("typical", len(interface.sensors) + len(interface.filters)),
     )

@@ -24,10 +24,11 @@ class Tree:
     otherwise, which includes a sum that overflowed to NaN.
 
     weights: [S, features] float32, in the readings' own units. thresholds: [S] float32.
+        The features are those of the sensors, and then one for each filter.
     children: [S, 2] int64, nodes, each numbered above its parent.
     roots: [actuators] int64, the node at which each actuator starts.
-    typical: [3, sensors] float32, the low, median and high signals that the trained table meets, after
-        wrapping. Pictures use them; the controller does not.
+    typical: [3, sensors + filters] float32, the low, median and high signals that the trained table meets,
+        after wrapping. Pictures and the integer export use them; the controller does not.
     """
 
     weights: Tensor
@@ -82,13 +83,13 @@ class Tree:
         return nodes - self.splits
 
     def require_fits(self, interface: Interface, table: Tensor) -> None:
-        splits, width = self.splits, len(features_of(interface.sensors))
+        splits, width = self.splits, len(features_of(interface.sensors)) + len(interface.filters)
         shapes = {
             "weights": (splits, width),
             "thresholds": (splits,),
             "children": (splits, 2),
             "roots": (len(interface.actuators),),
-            "typical": (3, len(interface.sensors)),
+            "typical": (3, len(interface.sensors) + len(interface.filters)),
         }
         for name, tensor in self.to_data().items():
             require(tensor.shape == shapes[name], f"the tree's {name} must have the shape {shapes[name]}")

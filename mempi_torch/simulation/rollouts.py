@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from mempi_torch.declarations.binning import Grid, Signals
 from mempi_torch.declarations.features import Features
+from mempi_torch.declarations.filters import Filters
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import widest_float
@@ -77,6 +78,7 @@ class Rollouts:
         self.observation_grid = Grid(interface.sensors, device)
         self.state_grid = Grid(simulator.state_bins, device)
         self.features = Features(interface.sensors, device)
+        self.filters = Filters(interface.filters, interface.inputs, interface.actuators, device)
         if interface.is_learned:
             values = [
                 torch.tensor(actuator.values, device=device).float() for actuator in interface.actuators
@@ -122,7 +124,7 @@ class Batch:
         self._returns = torch.zeros(size, dtype=widest_float(rollouts.device), device=rollouts.device)
         self._alive: Tensor | None = None
         with blaming(f"{self._name}.reset"):
-            self._sense(self._simulator.reset(size, generator), stepped=False)
+            self._sense(self._simulator.reset(size, generator), None)
 
     def advance(self, behaviour: AnyBehaviour, steps: int, with_states: bool) -> Chunk:
         rollouts = self._rollouts
@@ -144,26 +146,35 @@ class Batch:
         return self.state, self._sensed, self._columns, self._alive
 
     def _step(self, entries: Tensor) -> Tensor:
-        interface = self._interface
-        step = self._simulator.step(self.state, self._rollouts.commands(entries), self.stage, self._generator)
+        interface, commands = self._interface, self._rollouts.commands(entries)
+        sent = commands.clone() if interface.filters else commands  # which a simulator may change in place
+        step = self._simulator.step(self.state, sent, self.stage, self._generator)
         if interface.memory_choices > 1:
             self._memory = entries % interface.memory_choices
         elif interface.memory_values > 1:
             self._memory = interface.shift_window(self._memory, self._observations, entries)
-        self._sense(step, stepped=True)
+        self._sense(step, commands)
         if step.terminated is not None:
             self._alive = ~step.terminated if self._alive is None else self._alive > step.terminated
         self.stage += 1
         assert step.reward is not None
         return step.reward
 
-    def _sense(self, step: Step, stepped: bool) -> None:
-        interface = self._interface
+    def _sense(self, step: Step, commands: Tensor | None) -> None:
+        """commands: those that led to `step`, or None after a reset."""
+        interface, filters = self._interface, self._rollouts.filters
         if self.stage == 0:
-            require_shapes(self._simulator, step, self.size, len(interface.inputs), stepped)
+            require_shapes(self._simulator, step, self.size, len(interface.inputs), commands is not None)
         self.state, self._sensed = step.state, self._signals.push(step.readings)
         if interface.is_learned:
             self._columns = self._rollouts.features(self._sensed)
+            if interface.filters:
+                self._memory = (
+                    filters.start(step.readings)
+                    if commands is None
+                    else filters.advance(self._memory, step.readings, commands)
+                )
+                self._columns = torch.cat([self._columns, filters.values(self._memory)], 1)
             return
         self._columns = self._observations = self._rollouts.observation_grid.index(self._sensed)
         if interface.memory_values > 1:

@@ -17,7 +17,7 @@ MODEL = "states: 1\nactions: 2\nobservations: 1\nT: * identity\nO: * uniform\nR:
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("memory=2", "choose from: learned, none, window"),
+        ("memory=2", "choose from: filters, learned, none, window"),
         ("randomize=true", "choose from: "),
         ("env=[1]", "choose from: "),
         ("algo.patiense=3", "did you mean algo.patience?"),

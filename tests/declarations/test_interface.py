@@ -80,7 +80,7 @@ def test_a_window_drops_its_oldest_step():
         (lambda: Actuator("u", [inf]), "must be finite"),
         (lambda: Actuator("u", [0, 1], labels=["a", "b"], safe=2), "safe must be one of its values"),
         (lambda: Actuator.discrete("u", "up"), "labels must be a list"),
-        (lambda: Memory("lstm"), "none, window or learned"),
+        (lambda: Memory("lstm"), "none, window, learned or filters"),
         (lambda: Memory("none", 2), "memory.size needs"),
         (lambda: Memory("learned", 2, actions=True), "needs memory=window"),
         (lambda: Interface([], [MOTOR]), "at least one Sensor"),
