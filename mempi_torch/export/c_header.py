@@ -8,6 +8,7 @@ from mempi_torch.export.c_integer_tree import IntegerTreeParts
 from mempi_torch.export.c_numbers import Floats, Integers
 from mempi_torch.export.c_parts import Parts
 from mempi_torch.export.c_tree import FloatTreeParts
+from mempi_torch.export.layout import template_sections
 from mempi_torch.export.rounding import Rounded
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.templates import fill_template
@@ -22,13 +23,13 @@ def c_parts(source: Policy | Rounded, name: str) -> Parts:
 
 def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     header = c_parts(source, name)
-    numbers, arrays, is_learned = header.numbers, list(header.arrays()), header.policy.tree is not None
+    numbers, arrays, sections = header.numbers, list(header.arrays()), template_sections(header.policy)
     fields = {"name": name, "NAME": header.upper, "number": numbers.c_type, **header.fields}
     parts = {
         "constants": "\n".join(header.constants()).strip(),
         "state": _indented(header.state()),
         "arrays": "\n\n".join(array.definition(name) for array in arrays),
-        "arithmetic": fill_template(__package__, f"{numbers.kind}.h", is_learned, **fields).strip(),
+        "arithmetic": fill_template(__package__, f"{numbers.kind}.h", *sections, **fields).strip(),
         "observe": _indented(header.observe()),
         "stop": _indented(header.stop()),
         "step": _indented(header.step()),
@@ -37,7 +38,7 @@ def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     text = fill_template(
         __package__,
         "policy.h",
-        is_learned,
+        *sections,
         numbers.kind,
         guard=f"{header.upper}_H_{checksum:08X}",
         index_type=header.index_type,

@@ -79,3 +79,28 @@ def history_depths(interface: Interface) -> dict[int, int]:
         if sensor.change_of is not None:
             depths[position] = max(depths.get(position, 0), sensor.lag)
     return depths
+
+
+class FilterSources(NamedTuple):
+    """What drives the filters: the changes of some readings, and then the commands of some actuators.
+
+    readings, actuators: their positions. of_filter: for each filter, an index into the two joined.
+    """
+
+    readings: list[int]
+    actuators: list[int]
+    of_filter: list[int]
+
+
+def filter_sources(interface: Interface) -> FilterSources:
+    used = [(one.kind, one.of) for one in interface.filters]
+    readings = {("change", s.name): k for k, s in enumerate(interface.inputs) if ("change", s.name) in used}
+    actuators = {
+        ("command", a.name): k for k, a in enumerate(interface.actuators) if ("command", a.name) in used
+    }
+    of_filter = list(map([*readings, *actuators].index, used))
+    return FilterSources(list(readings.values()), list(actuators.values()), of_filter)
+
+
+def template_sections(policy: Policy) -> list[str]:
+    return ["grid" if policy.tree is None else "tree", *["filters"] * bool(policy.interface.filters)]

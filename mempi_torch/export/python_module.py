@@ -6,8 +6,17 @@ from itertools import product
 import numpy as np
 
 from mempi_torch.declarations.features import features_of, half_turns
+from mempi_torch.declarations.filters import LARGEST_CHANGE
+from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.export.layout import distinct_rows, reading_positions, stage_after_last
+from mempi_torch.export.layout import (
+    distinct_rows,
+    filter_sources,
+    reading_positions,
+    stage_after_last,
+    template_sections,
+)
+from mempi_torch.policy.captions import filter_name
 from mempi_torch.policy.controller import safe_command
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
@@ -24,7 +33,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
     text = fill_template(
         __package__,
         "policy.py",
-        policy.tree is not None,
+        *template_sections(policy),
         name=name,
         time_step=policy.time_step,
         readings=ascii(tuple((sensor.name, sensor.unit) for sensor in interface.inputs)),
@@ -73,6 +82,26 @@ def _tree_fields(policy: Policy, tree: Tree) -> dict[str, object]:
         "features": f"({', '.join(features)},)",
         "splits": "\n".join(f"    ({row.tobytes()!r}, {nodes[a]}, {nodes[b]})," for row, (a, b) in splits),
         "trees": ascii(tuple((nodes[root], a.labels or a.values) for root, a in roots)),
+        **_filter_fields(policy.interface),
+    }
+
+
+def _filter_fields(interface: Interface) -> dict[str, object]:
+    sources, lines = filter_sources(interface), []
+    for position in sources.readings:
+        sensor = interface.inputs[position]
+        wrap = _float32([sensor.wrap[0], sensor.period]) if sensor.wrap else None
+        lines.append(f"    ({position}, {wrap}),")
+    for position in sources.actuators:
+        actuator = interface.actuators[position]
+        labels = ascii(dict(zip(actuator.labels, actuator.values, strict=False)))
+        lines.append(f"    ({position}, {_float32([actuator.safe or 0.0])}[0], {labels}),")
+    filters = zip(sources.of_filter, interface.filters, strict=True)
+    return {
+        "filtered_readings": "\n".join(lines[: len(sources.readings)]),
+        "filtered_commands": "\n".join(lines[len(sources.readings) :]),
+        "filters": "\n".join(f"    ({k}, {2**one.shift}),  # {filter_name(one)!a}" for k, one in filters),
+        "largest_change": _float32([LARGEST_CHANGE]),
     }
 
 

@@ -9,7 +9,7 @@ from mempi_torch.policy.table import Policy
 def trial_readings(policy: Policy, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """[*shape, readings], over each sensor's range and beyond it. A fifth lie exactly on a bin edge."""
     sensors = policy.interface.sensors
-    ranges = [[]] * len(sensors) if policy.tree is None else policy.tree.typical.T.tolist()
+    ranges = [[]] * len(sensors) if policy.tree is None else policy.tree.typical.T.tolist()[: len(sensors)]
     columns = [
         _readings(sensor, typical if sensor.is_learned else [], shape, rng)
         for sensor, typical in zip(sensors, ranges, strict=True)
