@@ -24,12 +24,15 @@ def c_parts(source: Policy | Rounded, name: str) -> Parts:
 def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     header = c_parts(source, name)
     numbers, arrays, sections = header.numbers, list(header.arrays()), template_sections(header.policy)
+    is_learned = header.policy.tree is not None
     fields = {"name": name, "NAME": header.upper, "number": numbers.c_type, **header.fields}
     parts = {
         "constants": "\n".join(header.constants()).strip(),
         "state": _indented(header.state()),
         "arrays": "\n\n".join(array.definition(name) for array in arrays),
-        "arithmetic": fill_template(__package__, f"{numbers.kind}.h", *sections, **fields).strip(),
+        "arithmetic": fill_template(
+            __package__, f"{numbers.kind}.h", is_learned, *sections, **fields
+        ).strip(),
         "observe": _indented(header.observe()),
         "stop": _indented(header.stop()),
         "step": _indented(header.step()),
@@ -38,6 +41,7 @@ def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     text = fill_template(
         __package__,
         "policy.h",
+        is_learned,
         *sections,
         numbers.kind,
         guard=f"{header.upper}_H_{checksum:08X}",

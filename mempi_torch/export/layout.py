@@ -103,4 +103,4 @@ def filter_sources(interface: Interface) -> FilterSources:
 
 
 def template_sections(policy: Policy) -> list[str]:
-    return ["grid" if policy.tree is None else "tree", *["filters"] * bool(policy.interface.filters)]
+    return ["filters"] if policy.interface.filters else []

@@ -33,6 +33,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
     text = fill_template(
         __package__,
         "policy.py",
+        policy.tree is not None,
         *template_sections(policy),
         name=name,
         time_step=policy.time_step,

@@ -45,6 +45,7 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
     loop = fill_template(
         __package__,
         "loop.h",
+        False,
         numbers.kind,
         period_us=description.period_us,
         safe=", ".join(map(numbers.literal, numbers.safe)),
@@ -70,7 +71,7 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
         readings = _port_lines(parts, "READING", parts.interface.inputs, "readings[{}] = 0;  //")
         commands = _port_lines(parts, "COMMAND", parts.interface.actuators, "// commands[{}] is")
         text = fill_template(
-            __package__, "sketch.ino", numbers.kind, readings=readings, commands=commands, **fields
+            __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
         )
         write_atomically(own, text)
     elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != numbers.c_type:
