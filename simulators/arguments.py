@@ -19,6 +19,10 @@ def up_to(name: str, value: float, most: float) -> float:
     return _within(name, value, f"from 0 to {most:g}", lambda number: 0 <= number <= most)
 
 
+def whole(name: str, value: int, most: int) -> int:
+    return int(_within(name, value, f"that is whole, from 0 to {most}", range(most + 1).__contains__))
+
+
 def _within(name: str, value: Any, wording: str, holds: Callable[[float], bool]) -> float:
     number = float(value) if hasattr(value, "__float__") else nan
     if not holds(number):

@@ -73,6 +73,11 @@ class Balancer(Simulator):
         return Step(state.T, self._sense(state, generator))
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
+        state, reward, fallen = self._advance(state, commands)
+        return Step(state.T, self._sense(state, generator), reward, fallen)
+
+    def _advance(self, state: Tensor, commands: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """state: [B, 5]. Returns the next as [5, B], the reward, and whether the robot has fallen."""
         position, tilt, speed, tilt_rate, voltage = state.unbind(1)
         dt, radius, moment = self.time_step / SUBSTEPS, self.wheel_radius, self.body_mass * self.centre_height
         drive = 2 * self.torque_constant / self.resistance
@@ -94,7 +99,7 @@ class Balancer(Simulator):
             position, tilt = position + spin * (radius * dt / 2), tilt + tilt_rate * (dt / 2)
         state = torch.stack([position, tilt, spin * radius, tilt_rate, voltage])
         reward = 0.2 + 0.8 / (1 + (position / 0.15).square() + (tilt / 0.3).square())
-        return Step(state.T, self._sense(state, generator), reward, tilt.abs() > self.max_tilt)
+        return state, reward, tilt.abs() > self.max_tilt
 
     def _sense(self, state: Tensor, generator: torch.Generator) -> Tensor:
         draws = torch.randn(4, state.shape[1], generator=generator, device=generator.device)

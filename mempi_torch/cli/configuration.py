@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from mempi_torch.cli.own_yaml import read_own_yaml_with_care
 from mempi_torch.cli.words import as_typed, groups, overridden_keys, parsed, quoted
-from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER, is_reserved
 from mempi_torch.runtime.errors import MempiError, require, suggestion
 
 read_own_yaml_with_care()
@@ -29,7 +29,7 @@ def use_own_folder(folder: Path, choices: Mapping[str, Any]) -> None:
     for group, choice in choices.items():
         own, packaged = (root / str(group) / f"{choice}.yaml" for root in (folder, CONFIG_FOLDER))
         require(
-            not (own.exists() and packaged.exists()) or own.samefile(packaged),
+            not (own.exists() and is_reserved(str(group), str(choice))) or own.samefile(packaged),
             f"{own} has the name of a built-in {group!s}, which would be used in its place; rename the file",
         )
     import_from(folder, folder.parent)

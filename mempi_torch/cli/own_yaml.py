@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
 from hydra._internal.core_plugins import file_config_source
@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from mempi_torch.files.text import UNDECODED, open_text
-from mempi_torch.runtime.config_folder import CONFIG_FOLDER
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER, is_reserved
 from mempi_torch.runtime.errors import MempiError, require
 
 _TAG = "tag:yaml.org,2002:"
@@ -29,6 +29,25 @@ def read_own_yaml_with_care() -> None:
 
 class FileConfigSource(file_config_source.FileConfigSource):
     """Named as Hydra's own, since its registry refuses a second name for one scheme."""
+
+    _own_folders: ClassVar[list[Path]] = []  # Hydra builds its sources in order, with ours first
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        if Path(self.path) == CONFIG_FOLDER:
+            self._own_folders.clear()
+        else:
+            self._own_folders.append(Path(self.path))
+
+    def is_config(self, config_path: str) -> bool:
+        """A built-in file whose name is not reserved is hidden by a user's."""
+        file = Path(self._normalize_file_name(config_path))
+        gives_way = Path(self.path) == CONFIG_FOLDER and file.parent.name != ""
+        if gives_way and not is_reserved(file.parent.name, file.stem):
+            return not any((own / file).is_file() for own in self._own_folders) and super().is_config(
+                config_path
+            )
+        return super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))

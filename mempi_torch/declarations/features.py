@@ -73,4 +73,4 @@ class Features:
                 columns += [arc * (1 - arc.abs()) for arc in (u, 0.5 - u.abs())]
             elif kind != "cosine":
                 columns.append((bins[k] if kind == "bin" else bins[k] == which).float())
-        return torch.stack(columns, 1)
+        return torch.stack(columns).T

@@ -63,7 +63,10 @@ def filter_bank(sensors: Sequence[Sensor], actuators: Sequence[Actuator], horizo
 
 
 class Filters:
-    """Runs filters on a batch. A row of `memory` is the previous readings, wrapped, and then each filter."""
+    """Runs filters on a batch. A row of `memory` is the previous readings, wrapped, and then each filter.
+
+    Inside, an episode is a column, which is several times as fast for large batches.
+    """
 
     def __init__(
         self,
@@ -72,30 +75,31 @@ class Filters:
         actuators: Sequence[Actuator],
         device: torch.device,
     ) -> None:
-        def row(numbers: Sequence[float]) -> Tensor:
-            return torch.tensor(numbers, dtype=torch.float32, device=device)
+        def column(numbers: Sequence[float]) -> Tensor:
+            return torch.tensor(numbers, dtype=torch.float32, device=device)[:, None]
 
         sources = [("change", s.name) for s in inputs] + [("command", a.name) for a in actuators]
         self._sources = torch.tensor([sources.index((f.kind, f.of)) for f in filters], device=device).long()
-        self._decays, self._gains = row([f.decay for f in filters]), row([f.gain for f in filters])
-        self.safe, self._inputs = row([actuator.safe or 0.0 for actuator in actuators]), len(inputs)
+        self._decays, self._gains = column([f.decay for f in filters]), column([f.gain for f in filters])
+        self.safe, self._inputs = column([actuator.safe or 0.0 for actuator in actuators])[:, 0], len(inputs)
         self._has_angles = any(sensor.wrap for sensor in inputs)
-        self._lows = row([sensor.wrap[0] if sensor.wrap else 0.0 for sensor in inputs])
-        self._periods = row([sensor.period if sensor.wrap else 0.0 for sensor in inputs])
-        self._divisors = row([sensor.period if sensor.wrap else inf for sensor in inputs])
+        self._lows = column([sensor.wrap[0] if sensor.wrap else 0.0 for sensor in inputs])
+        self._periods = column([sensor.period if sensor.wrap else 0.0 for sensor in inputs])
+        self._divisors = column([sensor.period if sensor.wrap else inf for sensor in inputs])
         self._half_turns = self._periods / -2
 
     def start(self, readings: Tensor) -> Tensor:
         """The memory after the first readings, [B, inputs]."""
-        return torch.nn.functional.pad(self._wrapped(readings.float(), self._lows), (0, len(self._sources)))
+        first = self._wrapped(readings.T.float(), self._lows)
+        return torch.nn.functional.pad(first, (0, 0, 0, len(self._sources))).T
 
     def advance(self, memory: Tensor, readings: Tensor | None, commands: Tensor) -> Tensor:
         """commands: [B, actuators], applied since the last step. Without readings, the last ones stand."""
-        previous = memory[:, : self._inputs]
-        now = previous if readings is None else self._wrapped(readings.float(), self._lows)
+        previous, values = memory.T.tensor_split([self._inputs])
+        now = previous if readings is None else self._wrapped(readings.T.float(), self._lows)
         changes = self._wrapped((now - previous).clamp_(-LARGEST_CHANGE, LARGEST_CHANGE), self._half_turns)
-        drives = torch.cat([changes, commands - self.safe], 1).index_select(1, self._sources)
-        return torch.cat([now, drives.mul_(self._gains).add_(self.values(memory) * self._decays)], 1)
+        drives = torch.cat([changes, (commands - self.safe).T]).index_select(0, self._sources)
+        return torch.cat([now, drives.mul_(self._gains).add_(values * self._decays)]).T
 
     def values(self, memory: Tensor) -> Tensor:
         """[B, filters]."""

@@ -76,7 +76,7 @@ class Simulator(ABC):
         return None
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
-        """Give physical parameters one value for each episode, [B], ahead of the next `reset`.
+        """Give physical parameters one value for each episode, [B], for the next `reset` or `step`.
 
         By default a parameter is a numeric attribute, which the physics must broadcast over the batch.
         """

@@ -29,8 +29,8 @@ class Randomized(Simulator):
     delay: the steps by which commands arrive late, or [fewest, most], drawn for each episode. Until the
         first one arrives, the actuators hold their safe commands.
 
-    The state's columns are the delay's bins, the wrapped state, and what the faults and the delay
-    remember. Parameters are set by `reset`, so only the latest batch can be stepped.
+    The state's columns are the delay's bins, the wrapped state, what the faults and the delay remember,
+    and the drawn parameters. So an episode keeps its robot when it is restarted, and a critic sees which.
     """
 
     def __init__(
@@ -52,6 +52,7 @@ class Randomized(Simulator):
             name: _span(given, f"randomize.parameters.{name}")
             for name, given in _named(parameters, "parameters", "{mass: [0.7, 1.3]}").items()
         }
+        self._drawn = [name for name, (low, high) in self._ranges.items() if low < high]
         former = getattr(simulator, "former_names", {})
         faults = (_sizes(noise, "noise"), _sizes(bias, "bias"), _sizes(dropout, "dropout"))
         self._faults = SensorFaults(
@@ -60,6 +61,7 @@ class Randomized(Simulator):
         binned = not any(sensor.is_learned for sensor in simulator.sensors)
         self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay), binned)
         self._dtype: torch.dtype | None = None
+        self._latest: Tensor | None = None  # the state whose parameters the wrapped simulator holds
         if self._ranges:
             self._try_parameters()
 
@@ -74,7 +76,7 @@ class Randomized(Simulator):
         self.time_invariant_rewards, self.max_batch = simulator.time_invariant_rewards, simulator.max_batch
         self.keeps_state = simulator.keeps_state
         # Whatever lasts longer than a step, and is not binned, can tie a reading to the past.
-        hidden = self._faults.remembered > 0 or any(low < high for low, high in self._ranges.values())
+        hidden = self._faults.remembered > 0 or bool(self._drawn)
         self.readings_follow_state = simulator.readings_follow_state and not hidden
 
     def _try_parameters(self) -> None:
@@ -114,26 +116,32 @@ class Randomized(Simulator):
         return self._start("exploring_starts", episodes, generator)
 
     def _start(self, way: str, episodes: int, generator: torch.Generator) -> Step:
+        parameters = []
         if self._ranges:
             draws = torch.rand(len(self._ranges), episodes, generator=generator, device=generator.device)
             spans = zip(self._ranges.items(), draws, strict=True)
-            self.set_parameters({name: low + (high - low) * draw for (name, (low, high)), draw in spans})
+            values = {name: low + (high - low) * draw for (name, (low, high)), draw in spans}
+            self.set_parameters(values)
+            parameters = [values[name] for name in self._drawn]
         step = getattr(self._simulator, way)(episodes, generator)
         require_shapes(self._simulator, step, episodes, len(self._faults.inputs), stepped=False, method=way)
         self._dtype = step.state.dtype
         readings, faults = self._faults.start(step.readings, generator)
-        return Step(self._packed(step.state, faults, self._delay.start(episodes, generator)), readings)
+        self._latest = self._packed(step.state, faults, self._delay.start(episodes, generator), parameters)
+        return Step(self._latest, readings)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
-        faults, queue = self._remembered(state)
+        faults, queue, parameters = self._recalled(state)
         commands, queue = self._delay.send(commands, queue)
         step = self._simulator.step(self.wrapped_state(state), commands, stage, generator)
         if stage == 0:
             require_shapes(self._simulator, step, len(state), len(self._faults.inputs), stepped=True)
         readings, faults = self._faults.report(step.readings, faults, generator)
-        return Step(self._packed(step.state, faults, queue), readings, step.reward, step.terminated)
+        self._latest = self._packed(step.state, faults, queue, parameters)
+        return Step(self._latest, readings, step.reward, step.terminated)
 
     def terminal_value(self, state: Tensor) -> Tensor | None:
+        self._recalled(state)
         return self._simulator.terminal_value(self.wrapped_state(state))
 
     def draw(self, states: Tensor) -> Sequence[Sequence[Shape]] | None:
@@ -142,13 +150,19 @@ class Randomized(Simulator):
 
     def wrapped_state(self, state: Tensor) -> Tensor:
         """The state as the wrapped simulator gave it."""
-        end = state.shape[1] - self._faults.remembered - self._delay.remembered
+        end = state.shape[1] - self._remembered
         return state[:, len(self._delay.state_bins) : end].to(self._dtype or state.dtype)
 
-    def _packed(self, state: Tensor, faults: list[Tensor], queue: list[Tensor]) -> Tensor:
-        if not faults and not queue:
+    @property
+    def _remembered(self) -> int:
+        return self._faults.remembered + self._delay.remembered + len(self._drawn)
+
+    def _packed(
+        self, state: Tensor, faults: list[Tensor], queue: list[Tensor], parameters: list[Tensor]
+    ) -> Tensor:
+        if not self._remembered:
             return state
-        remembered = torch.stack([*faults, *queue])
+        remembered = torch.stack([*faults, *queue, *parameters])
         if state.is_floating_point():
             dtype = torch.promote_types(state.dtype, torch.float32)
         else:  # no float holds every int64, but an int64 holds the bits of any float32
@@ -156,11 +170,20 @@ class Randomized(Simulator):
         rows = [*(variable[None] for variable in self._delay.binned(queue)), state.T, remembered]
         return torch.cat([row.to(dtype) for row in rows]).T
 
-    def _remembered(self, state: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        faults = self._faults.remembered
-        tail = state.T[state.shape[1] - faults - self._delay.remembered :]
+    def _recalled(self, state: Tensor) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """(faults, queue, parameters), of which the last are handed to the wrapped simulator."""
+        faults, queued = self._faults.remembered, self._faults.remembered + self._delay.remembered
+        tail = state.T[state.shape[1] - self._remembered :]
         rows = list(tail.float() if tail.is_floating_point() else tail.int().view(torch.float32))
-        return rows[:faults], rows[faults:]
+        if self._ranges and state is not self._latest and not self.keeps_state:
+            fixed = {
+                name: state.new_full(state.shape[:1], low, dtype=torch.float32)
+                for name, (low, high) in self._ranges.items()
+                if low == high
+            }
+            self.set_parameters(fixed | dict(zip(self._drawn, rows[queued:], strict=True)))
+            self._latest = state
+        return rows[:faults], rows[faults:queued], rows[queued:]
 
 
 def _named(given: object, key: str, example: str) -> Mapping:
