@@ -8,7 +8,6 @@ from mempi_torch.export.c_integer_tree import IntegerTreeParts
 from mempi_torch.export.c_numbers import Floats, Integers
 from mempi_torch.export.c_parts import Parts
 from mempi_torch.export.c_tree import FloatTreeParts
-from mempi_torch.export.layout import template_sections
 from mempi_torch.export.rounding import Rounded
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.templates import fill_template
@@ -23,7 +22,7 @@ def c_parts(source: Policy | Rounded, name: str) -> Parts:
 
 def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     header = c_parts(source, name)
-    numbers, arrays, sections = header.numbers, list(header.arrays()), template_sections(header.policy)
+    numbers, arrays, sections = header.numbers, list(header.arrays()), header.sections
     is_learned = header.policy.tree is not None
     fields = {"name": name, "NAME": header.upper, "number": numbers.c_type, **header.fields}
     parts = {
@@ -34,6 +33,8 @@ def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
             __package__, f"{numbers.kind}.h", is_learned, *sections, **fields
         ).strip(),
         "observe": _indented(header.observe()),
+        "drives": _indented(header.drives()),
+        "applied": _indented(header.applied()),
         "stop": _indented(header.stop()),
         "step": _indented(header.step()),
     }

@@ -1,4 +1,4 @@
-"""Learned cells in C with 8-bit weights and 16-bit features."""
+"""Learned cells in C with 8-bit or 16-bit weights and 16-bit features."""
 
 from collections.abc import Iterator
 from textwrap import fill
@@ -7,6 +7,7 @@ import numpy as np
 
 from mempi_torch.declarations.features import Feature
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.export.c_filters import IntegerFilterParts
 from mempi_torch.export.c_numbers import Integers
 from mempi_torch.export.c_syntax import Array
 from mempi_torch.export.c_tree import TreeParts
@@ -20,14 +21,19 @@ class IntegerTreeParts(TreeParts):
     feature_type = "uint16_t"
 
     def __init__(self, numbers: Integers) -> None:
-        super().__init__(numbers)
+        super().__init__(numbers, IntegerFilterParts(numbers))
         self.rounded, tree = numbers.rounded, self.tree
-        most = max(tree.cells * (len(self.features) + 8), int(self.policy.table.max()))
+        self.weight_bytes = self.rounded.weight_bytes
+        self.weight_offset = 1 << 8 * self.weight_bytes - 1
+        self.sections.append("narrow" if self.weight_bytes == 1 else "wide")
+        most = max(tree.cells * (self.weight_bytes * self.width + 8), int(self.policy.table.max()))
         self.link_bytes = 2 if most < 2**15 else 4
         self.cell_flag = 1 << 8 * self.link_bytes - 1
         self.trees = self._trees()
-        terms = " ".join([f"{self.upper}_TERM"] * len(self.features))
+        terms = " ".join([f"{self.upper}_TERM"] * self.width)
         self.fields |= {
+            "weight_size": "a byte" if self.weight_bytes == 1 else "2 bytes",
+            "weight_offset": str(self.weight_offset),
             "link_bytes": str(self.link_bytes),
             "link_type": f"uint{8 * self.link_bytes}_t",
             "link_kind": "word" if self.link_bytes == 2 else "dword",
@@ -46,7 +52,8 @@ class IntegerTreeParts(TreeParts):
             lower, upper = map(subtrees.pop, children)
             link = len(lower).to_bytes(self.link_bytes, "little")
             start = (-thresholds[split] % 2**32).to_bytes(4, "little")
-            subtrees[split] = link + start + bytes((weights[split] + 128).tolist()) + lower + upper
+            raised = (weights[split] + self.weight_offset).astype(f"<u{self.weight_bytes}")
+            subtrees[split] = link + start + raised.tobytes() + lower + upper
         return [subtrees[root] for root in tree.roots.tolist()]
 
     def _tables(self) -> Iterator[Array]:

@@ -7,7 +7,7 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.c_numbers import Numbers
 from mempi_torch.export.c_syntax import Array, MacroNames, string_literal
-from mempi_torch.export.layout import history_depths, reading_positions
+from mempi_torch.export.layout import history_depths, reading_positions, template_sections
 
 
 class Parts(ABC):
@@ -26,6 +26,7 @@ class Parts(ABC):
         self.depths = history_depths(self.interface)
         self.as_index = f"({self.name}_index)"
         self.fields: dict[str, str] = {}  # what only this kind of table has in the templates
+        self.sections = template_sections(self.policy)
 
     @abstractmethod
     def step(self) -> Iterator[str]: ...
@@ -39,6 +40,14 @@ class Parts(ABC):
 
     def _counters(self) -> Iterator[str]:
         yield from ()
+
+    def drives(self) -> Iterator[str]:
+        """Sets what drives the filters in this step."""
+        yield from ()
+
+    def applied(self) -> Iterator[str]:
+        yield "(void)state; /* this table does not remember its commands */"
+        yield "(void)commands;"
 
     def constants(self) -> Iterator[str]:
         sensors = zip(self.interface.sensors, self.numbers.marks, strict=True)

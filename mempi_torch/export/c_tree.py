@@ -6,23 +6,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from mempi_torch.declarations.features import Feature, features_of, half_turns
+from mempi_torch.declarations.filters import LARGEST_CHANGE
 from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.export.c_filters import FilterParts, FloatFilterParts
 from mempi_torch.export.c_numbers import Numbers
 from mempi_torch.export.c_parts import Parts
-from mempi_torch.export.c_syntax import Array, flash_kind, float_literal, unsigned, unsigned_type
+from mempi_torch.export.c_syntax import (
+    Array,
+    flash_kind,
+    float_literal,
+    string_literal,
+    unsigned,
+    unsigned_type,
+)
 from mempi_torch.export.layout import packed_tree
+from mempi_torch.policy.captions import filter_name
 from mempi_torch.policy.tree import Tree
 
 
 class TreeParts(Parts):
     feature_type: str
 
-    def __init__(self, numbers: Numbers) -> None:
+    def __init__(self, numbers: Numbers, filters: FilterParts) -> None:
         super().__init__(numbers)
         assert self.policy.tree is not None
         self.tree, self.features = self.policy.tree.to("cpu"), features_of(self.interface.sensors)
         self.index_type = unsigned_type(max(sensor.bins - 1 for sensor in self.interface.sensors))
-        self.fields = {"feature_type": self.feature_type, "counter_type": unsigned_type(len(self.features))}
+        self.filters, self.width = filters, self.tree.weights.shape[1]
+        self.fields = {"feature_type": self.feature_type, "counter_type": unsigned_type(self.width)}
+        if self.interface.filters:
+            largest = max(filters.sources.of_filter)
+            self.fields |= {"filter_type": unsigned_type(largest), "filter_kind": flash_kind(largest)}
 
     @abstractmethod
     def _feature(self, at: int, feature: Feature, sensor: Sensor) -> str:
@@ -34,7 +48,33 @@ class TreeParts(Parts):
 
     def constants(self) -> Iterator[str]:
         yield from super().constants()
-        yield f"#define {self.upper}_FEATURES {len(self.features)} /* the numbers that a split weighs */"
+        yield f"#define {self.upper}_FEATURES {self.width} /* the numbers that a split weighs */"
+        if self.interface.filters:
+            yield f"#define {self.upper}_FILTERS {len(self.interface.filters)} /* the last of them: */"
+            yield from (f"/*     {string_literal(filter_name(one))} */" for one in self.interface.filters)
+
+    def _counters(self) -> Iterator[str]:
+        if self.interface.filters:
+            yield from self.filters.state()
+
+    def arrays(self) -> Iterator[Array]:
+        yield from super().arrays()
+        if self.interface.filters:
+            yield from self.filters.tables()
+
+    def drives(self) -> Iterator[str]:
+        return self.filters.drives()
+
+    def applied(self) -> Iterator[str]:
+        return self.filters.applied() if self.filters.sources.actuators else super().applied()
+
+    def stop(self) -> Iterator[str]:
+        yield from super().stop()
+        yield from self._note_commands()
+
+    def _note_commands(self) -> Iterator[str]:
+        if self.filters.sources.actuators:
+            yield f"{self.name}_applied(state, commands);"
 
     def _sense(self, k: int, sensor: Sensor) -> Iterator[str]:
         if not sensor.is_learned:
@@ -46,10 +86,16 @@ class TreeParts(Parts):
     def step(self) -> Iterator[str]:
         yield f"{self.feature_type} features[{self.upper}_FEATURES];"
         yield "unsigned entry;"
-        yield f"if (!{self.name}_observe(state, readings, features))"
+        is_good = f"{self.name}_observe(state, readings, features)"
+        if self.interface.filters:
+            yield f"if (!{is_good}) readings = NULL;"
+            yield f"{self.name}_filter(state, readings, &features[{len(self.features)}]);"
+            is_good = "readings"
+        yield f"if (!{is_good})"
         yield f"    return {self.name}_stop(state, {self.upper}_FAULT, commands);"
         yield ""
         yield from self._choose()
+        yield from self._note_commands()
 
 
 def _split_bytes(tree: Tree, order: list[int]) -> tuple[np.ndarray, int]:
@@ -68,13 +114,15 @@ class FloatTreeParts(TreeParts):
     feature_type = "float"
 
     def __init__(self, numbers: Numbers) -> None:
-        super().__init__(numbers)
+        super().__init__(numbers, FloatFilterParts(numbers))
         self.packed = packed_tree(self.policy)
         self.splits, self.weight_bytes = _split_bytes(self.tree, self.packed.splits)
         self.fields |= {
             "weight_bytes": str(self.weight_bytes),
             "weight_mask": f"0x{2**32 - 256 ** (4 - self.weight_bytes):08X}u",
             "below_kind": flash_kind(max(self.packed.below, default=0)),
+            "largest_change": float_literal(LARGEST_CHANGE),
+            "filtered_readings": str(len(self.filters.sources.readings)),
         }
 
     def _tables(self) -> Iterator[Array]:

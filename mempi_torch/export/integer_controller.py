@@ -7,8 +7,8 @@ from math import isnan
 from operator import mul
 
 from mempi_torch.declarations.features import features_of
-from mempi_torch.export.layout import reading_positions
-from mempi_torch.export.rounding import MIDDLE, TOP, Rounded, bin_step
+from mempi_torch.export.layout import filter_sources, reading_positions
+from mempi_torch.export.rounding import GUARD_BITS, MIDDLE, TOP, Rounded, bin_step
 from mempi_torch.export.scales import TURN, USUAL_COUNTS
 from mempi_torch.policy.captions import digits_of
 
@@ -29,6 +29,7 @@ class IntegerController:
         self._rounded, self._policy, self._interface = rounded, rounded.policy, rounded.policy.interface
         self._sources = list(zip(self._interface.sensors, reading_positions(self._interface), strict=True))
         self._features = features_of(self._interface.sensors)
+        self._filtered = filter_sources(self._interface)
         self._table = self._policy.table.cpu().numpy()
         if (tree := self._policy.tree) is not None:
             parts = rounded.weights.tolist(), rounded.thresholds.tolist(), tree.children.tolist()
@@ -38,6 +39,12 @@ class IntegerController:
     def reset(self) -> None:
         self.status, self._step, self._memory = "ok", 0, 0
         self._past: deque[Sequence[int]] = deque(maxlen=1 + max(sensor.lag for sensor, _ in self._sources))
+        self.filters = [0] * len(self._interface.filters)
+        self._previous: Sequence[int] | None = None
+        self._applied: Sequence[int] = self._rounded.safe
+
+    def applied_counts(self, commands: Sequence[int]) -> None:
+        self._applied = commands
 
     def counts(self, readings: Sequence[float]) -> list[int] | None:
         """Physical readings as the nearest counts. None if one is NaN."""
@@ -56,13 +63,32 @@ class IntegerController:
         self._step += 1
         signals = None if readings is None else self._signals(readings)
         bins = None if signals is None else self._bins(signals)
+        if self.filters:
+            self._filter(None if bins is None else readings)
+        self._applied = self._rounded.safe
         if row is None or signals is None or bins is None:
             self.status = "finished" if row is None else "fault"
             self._past.clear()
             return self._rounded.safe
         self.status = "ok"
         choices = self._look_up(row, bins) if self._policy.tree is None else self._walk(signals, bins)
-        return [values[k] for values, k in zip(self._rounded.commands, choices, strict=True)]
+        self._applied = [values[k] for values, k in zip(self._rounded.commands, choices, strict=True)]
+        return list(self._applied)
+
+    def _filter(self, readings: Sequence[int] | None) -> None:
+        rounded, sources = self._rounded, self._filtered
+        drives = [0] * len(sources.readings)
+        if readings is not None:
+            for k, at in enumerate(sources.readings):
+                turn = 2**32 if self._interface.inputs[at].wrap is None else TURN
+                drives[k] = (readings[at] - (self._previous or readings)[at] + turn // 2) % turn - turn // 2
+            self._previous = readings
+        for at in sources.actuators:
+            drives.append(_within_32_bits(self._applied[at] - rounded.safe[at]) >> rounded.command_shifts[at])
+        for k, (one, gain) in enumerate(zip(self._interface.filters, rounded.filter_gains, strict=True)):
+            most, kept = 2**31 - 1 >> gain, self.filters[k] - (self.filters[k] >> one.shift)
+            drive = min(max(drives[sources.of_filter[k]], -most), most)
+            self.filters[k] = _within_32_bits(kept + (drive << gain))
 
     def _signals(self, readings: Sequence[int]) -> list[int]:
         self._past.appendleft(readings)
@@ -98,6 +124,7 @@ class IntegerController:
 
     def _walk(self, signals: Sequence[int], bins: Sequence[int]) -> list[int]:
         codes = [self._code(kind, k, which, signals[k], bins[k]) for kind, k, which in self._features]
+        codes += [MIDDLE + (value >> GUARD_BITS) for value in self.filters]
         choices, splits = [], self._splits
         for node in self._roots:
             while node < len(splits):

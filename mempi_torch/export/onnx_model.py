@@ -3,16 +3,19 @@
 import json
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mempi_torch.declarations.features import features_of, half_turns
+from mempi_torch.declarations.filters import LARGEST_CHANGE
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.layout import (
     STATUSES,
     distinct_rows,
+    filter_sources,
     history_depths,
     reading_positions,
     stage_after_last,
@@ -72,14 +75,58 @@ class _Decision(NamedTuple):
     write_commands: Callable[[], str]
 
 
+class _Filters:
+    """Their state is in the columns of `history` from `first` on.
+
+    In turn: whether there was a good reading, the previous readings, the filters, and the applied commands
+    less the safe ones.
+    """
+
+    def __init__(self, graph: _Graph, interface: Interface, first: int) -> None:
+        self._graph, self._interface, self._sources = graph, interface, filter_sources(interface)
+        self._stored = (graph.column("history", k) for k in count(first))
+        self._kept: list[str] = []
+
+    def advanced(self, valid: str) -> list[str]:
+        graph, interface, sources = self._graph, self._interface, self._sources
+        if not interface.filters:
+            return []
+        has_read = graph("Greater", next(self._stored), 0.0)
+        self._kept, drives = [graph("Where", graph("Or", has_read, valid), 1.0, 0.0)], []
+        for position in sources.readings:
+            sensor, before = interface.inputs[position], next(self._stored)
+            now = graph("Where", valid, _wrapped(graph, sensor, graph.column("readings", position)), before)
+            change = graph("Clip", graph("Sub", now, before), -LARGEST_CHANGE, LARGEST_CHANGE)
+            change = _wrapped(graph, Sensor.change("change", sensor), change)
+            drives.append(graph("Where", has_read, change, 0.0))
+            self._kept.append(now)
+        values = list(islice(self._stored, len(interface.filters)))
+        drives += islice(self._stored, len(sources.actuators))
+        values = [
+            graph("Add", graph("Mul", value, one.decay), graph("Mul", drives[source], one.gain))
+            for one, source, value in zip(interface.filters, sources.of_filter, values, strict=True)
+        ]
+        self._kept += values
+        return values
+
+    def kept(self) -> list[str]:
+        graph, actuators = self._graph, self._interface.actuators
+        safe = {k: actuators[k].safe or 0.0 for k in self._sources.actuators}
+        return self._kept + [graph("Sub", graph.column("commands", k), rest) for k, rest in safe.items()]
+
+
 def onnx_model(policy: Policy, name: str) -> list[bytes]:
     graph, stages = _Graph(), len(policy.table)
     signals, past = _signals(graph, policy.interface)
-    look_up = _grid if policy.tree is None else _tree
-    valid, running, ok, memory, write_commands = look_up(graph, policy, signals)
+    filters = _Filters(graph, policy.interface, 1 + len(past))
+    decision = (
+        _grid(graph, policy, signals) if policy.tree is None else _tree(graph, policy, signals, filters)
+    )
+    valid, running, ok, memory, write_commands = decision
     following = np.array([*range(1, stages), stage_after_last(policy), stages], np.int64)
     has_past = graph("Where", ok, 1.0, 0.0)
     write_commands()
+    past += filters.kept()
     graph("Where", running, graph("Where", valid, 0, 1), 2, output="status")
     graph("Gather", following, "stage", output="next_stage")
     graph("Where", ok, memory, "memory", output="next_memory")
@@ -123,11 +170,12 @@ def _grid(graph: _Graph, policy: Policy, signals: list[str]) -> _Decision:
     return _Decision(valid, running, ok, memory, write_commands)
 
 
-def _tree(graph: _Graph, policy: Policy, signals: list[str]) -> _Decision:
+def _tree(graph: _Graph, policy: Policy, signals: list[str], filters: _Filters) -> _Decision:
     """All actuators descend together, as [B, actuators] nodes. A cell leads to itself."""
     assert policy.tree is not None
     tree, actuators = policy.tree.to("cpu"), policy.interface.actuators
     features, valid = _features(graph, policy.interface, signals)
+    features += filters.advanced(valid)
     running, ok = _usable(graph, policy, valid)
     nodes = graph("Add", graph.as_column(graph("Mul", "stage", 0)), tree.roots.numpy())
     if tree.splits:

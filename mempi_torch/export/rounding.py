@@ -8,14 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mempi_torch.declarations.features import features_of, half_turns
+from mempi_torch.declarations.filters import MAX_SHIFT
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.export.layout import reading_positions
-from mempi_torch.export.scales import USUAL_COUNTS, decimal_scale, reading_scales, usual_signals
+from mempi_torch.export.layout import filter_sources, reading_positions
+from mempi_torch.export.scales import (
+    USUAL_COUNTS,
+    decimal_scale,
+    filter_reaches,
+    reading_scales,
+    usual_signals,
+)
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
 
 MIDDLE, TOP = 2**15, 2**16 - 1  # of a feature's code
 _ARC_COUNTS = 2**14  # in one unit of a `sine` or `cosine` feature
+GUARD_BITS = MAX_SHIFT  # of a filter, below its code
+_COMMAND_BITS = 14  # of a drive, so that its mean has room for twice the largest command
+_FINEST_FILTER = -12  # the shift of a window that still holds 8 counts either way
 _LARGEST_WEIGHT = 127
 _MULTIPLIERS = np.linspace(1, 0.7, 64)
 
@@ -33,7 +43,9 @@ class Rounded:
 
     marks: for each sensor, its edges or its discrete values. lows: where each wrapped sensor's turn starts.
     commands: each actuator's values. windows: by sensor, for the `value` features.
-    weights: [S, features], of at most 8 bits, and thresholds: [S], over the features' codes.
+    weights: [S, features], of `weight_bytes` each, and thresholds: [S], over the features' codes.
+    command_shifts: an actuator drives its filters with (u - safe) / 2**shift, rounded down.
+    filter_gains: a filter adds its drive times 2**gain in each step, and its top 16 bits are its code.
     """
 
     policy: Policy
@@ -46,6 +58,12 @@ class Rounded:
     windows: dict[int, Window]
     weights: np.ndarray
     thresholds: np.ndarray
+    command_shifts: list[int]
+    filter_gains: list[int]
+
+    @property
+    def weight_bytes(self) -> int:
+        return _weight_bytes(self.policy)
 
 
 def rounded(policy: Policy, scales: Mapping[str, float] | None = None) -> Rounded:
@@ -56,16 +74,26 @@ def rounded(policy: Policy, scales: Mapping[str, float] | None = None) -> Rounde
     by_command = [decimal_scale([*a.values, a.safe or 0.0], f"actuator {a.name!r}") for a in actuators]
     windows = {k: _window(*usual, by_sensor[k]) for k, usual in usual_signals(policy).items()}
     pairs = list(zip(actuators, by_command, strict=True))
+    commands = [[round(value * scale) for value in actuator.values] for actuator, scale in pairs]
+    safe = [round((actuator.safe or 0.0) * scale) for actuator, scale in pairs]
+    farthest = [max(abs(u - rest) for u in values) for values, rest in zip(commands, safe, strict=True)]
+    command_shifts = [max(size.bit_length() - _COMMAND_BITS, 0) for size in farthest]
+    by_drive = [scale / 2**shift for scale, shift in zip(by_command, command_shifts, strict=True)]
+    gains, filter_steps = _filters(policy, by_reading, by_drive)
+    weights, thresholds = _splits(policy, by_sensor, windows, filter_steps)
     return Rounded(
         policy,
         by_reading,
         by_command,
         [_marks(sensor, scale) for sensor, scale in zip(sensors, by_sensor, strict=True)],
         {k: round(sensor.wrap[0] * by_sensor[k]) for k, sensor in enumerate(sensors) if sensor.wrap},
-        [[round(value * scale) for value in actuator.values] for actuator, scale in pairs],
-        [round((actuator.safe or 0.0) * scale) for actuator, scale in pairs],
+        commands,
+        safe,
         windows,
-        *_splits(policy, by_sensor, windows),
+        weights,
+        thresholds,
+        command_shifts,
+        gains,
     )
 
 
@@ -86,7 +114,29 @@ def _window(median: float, reach: float, scale: float) -> Window:
     return Window(round(median * scale - MIDDLE * 2.0**shift), shift)
 
 
-def _codings(policy: Policy, scales: list[float], windows: Mapping[int, Window]) -> np.ndarray:
+def _filters(policy: Policy, by_reading: list[float], by_drive: list[float]) -> tuple[list[int], list[float]]:
+    """Each filter's gain, and its step from one code to the next. Its middle code is 0."""
+    sources, gains, steps = filter_sources(policy.interface), [], []
+    scales = [*(by_reading[k] for k in sources.readings), *(by_drive[k] for k in sources.actuators)]
+    for one, k, reach in zip(
+        policy.interface.filters, sources.of_filter, filter_reaches(policy), strict=True
+    ):
+        shift = max(_FINEST_FILTER, _window(0, reach, scales[k]).shift)
+        if one.kind == "command":  # a mean, which needs no more room than its drive
+            shift = min(shift, 0)
+        gains.append(GUARD_BITS - shift - one.shift * (one.kind == "command"))
+        steps.append(2.0**shift / scales[k])
+    return gains, steps
+
+
+def _weight_bytes(policy: Policy) -> int:
+    """Splits weigh small differences between filters that are nearly equal, which 8 bits would lose."""
+    return 2 if policy.interface.filters else 1
+
+
+def _codings(
+    policy: Policy, scales: list[float], windows: Mapping[int, Window], filter_steps: list[float]
+) -> np.ndarray:
     """[3, features]: the feature at code 0, its step from one code to the next, and its usual value."""
     assert policy.tree is not None
     sensors, medians, rows = policy.interface.sensors, policy.tree.typical[1].tolist(), []
@@ -103,20 +153,27 @@ def _codings(policy: Policy, scales: list[float], windows: Mapping[int, Window])
             rows.append((0.0, 1 / bin_step(sensors[k]), (sensors[k].bins - 1) / 2))
         else:
             rows.append((0.0, 1 / USUAL_COUNTS, 1 / sensors[k].bins))
+    rows += [
+        (-MIDDLE * step, step, at) for step, at in zip(filter_steps, medians[len(sensors) :], strict=True)
+    ]
     return np.array(rows).T
 
 
-def _splits(policy: Policy, scales: list[float], windows: Mapping[int, Window]) -> tuple[np.ndarray, ...]:
+def _splits(
+    policy: Policy, scales: list[float], windows: Mapping[int, Window], filter_steps: list[float]
+) -> tuple[np.ndarray, ...]:
     """Rounding the weights tilts a split, so it is hinged at its point nearest to the usual features."""
     if policy.tree is None:
         return np.zeros((0, 0), np.int64), np.zeros(0, np.int64)
-    zero, step, usual = _codings(policy, scales, windows)
+    zero, step, usual = _codings(policy, scales, windows, filter_steps)
     original = policy.tree.weights.cpu().double().numpy()
     exact, limits = original * step, policy.tree.thresholds.cpu().double().numpy() - original @ zero
-    # With this, no sum less its threshold reaches 2³¹.
-    largest = min(_LARGEST_WEIGHT, (MIDDLE - 1) // len(step))
+    # With the weights' sizes adding up to less than 2¹⁵, no sum less its threshold reaches 2³¹.
+    if _weight_bytes(policy) == 1:
+        largest, sizes = min(_LARGEST_WEIGHT, (MIDDLE - 1) // len(step)), abs(exact).max(1)
+    else:
+        largest, sizes = MIDDLE - len(step), abs(exact).sum(1)
     require(largest > 0, f"integer splits weigh at most {MIDDLE - 1:,} features, not {len(step):,}")
-    sizes = abs(exact).max(1)
     factors = largest / np.where(sizes > 0, sizes, 1)
     exact, limits = exact * factors[:, None], limits * factors
 

@@ -16,6 +16,7 @@ from mempi_torch.runtime.errors import MempiError, require, suggestion
 TURN = 2**16  # counts, so that an angle wraps as a uint16_t does
 LARGEST = 2**30  # of any stored count, and of a scale or its inverse
 USUAL_COUNTS = 2**11  # a learned signal's usual reach; its 16 bits then span at least 16 times that
+_USUAL_ARC = 1 / 8  # the reach of a `sine` or `cosine` feature that has as many counts
 _COUNTS_IN_A_BIN = 1000  # at least
 
 
@@ -43,6 +44,28 @@ def usual_signals(policy: Policy) -> dict[int, tuple[float, float]]:
     return {k: (float(median[k]), float(reach[k])) for k in weighed}
 
 
+def filter_reaches(policy: Policy) -> list[float]:
+    """How far from 0 each filter usually goes.
+
+    One that is nearly always 0, as the change in a setpoint is, says little of its own size. So a reach is
+    at least that at which the filter would be the largest term in one of its splits.
+    """
+    tree, sensors, count = policy.tree, policy.interface.sensors, len(policy.interface.filters)
+    if tree is None or not count:
+        return []
+    usual, own = usual_signals(policy), abs(tree.typical.cpu().double().numpy()[:, -count:]).max(0)
+    others = [
+        usual[k][1] if kind == "value" else {"bin": sensors[k].bins / 2, "is": 1}.get(kind, _USUAL_ARC)
+        for kind, k, _ in features_of(sensors)
+    ]
+    weights = abs(tree.weights.cpu().double().numpy())
+    largest_terms, weights = (weights * [*others, *own]).max(1, keepdims=True), weights[:, -count:]
+    matching = np.divide(largest_terms, weights, out=np.full_like(weights, inf), where=weights > 0)
+    matching = matching.min(0, initial=inf)
+    reaches = np.maximum(own, np.where(matching < inf, matching, 0))
+    return np.where(reaches > 0, reaches, 1).tolist()
+
+
 def reading_scales(policy: Policy, chosen: Mapping[str, float]) -> list[float]:
     """Counts per unit of each reading: as `chosen` by name, or fine enough for each sensor that uses it."""
     interface, usual = policy.interface, usual_signals(policy)
@@ -56,6 +79,10 @@ def reading_scales(policy: Policy, chosen: Mapping[str, float]) -> list[float]:
     users: list[list[tuple[Sensor, tuple[float, float] | None]]] = [[] for _ in names]
     for k, position in enumerate(reading_positions(interface)):
         users[position].append((interface.sensors[k], usual.get(k)))
+    for one, reach in zip(interface.filters, filter_reaches(policy), strict=True):
+        if one.kind == "change":
+            position = names.index(one.of)
+            users[position].append((interface.inputs[position], (0.0, reach)))
     return [_scale(*pair, chosen.get(pair[0].name)) for pair in zip(interface.inputs, users, strict=True)]
 
 

@@ -4,7 +4,7 @@ import re
 from importlib.resources import files
 from string import Template
 
-_SECTION = re.compile(r"(?m)^@(grid|tree|filters|float|integer|both)\n")
+_SECTION = re.compile(r"(?m)^@(grid|tree|filters|float|integer|narrow|wide|both)\n")
 
 
 def read_template(package: str, name: str) -> str:

@@ -20,10 +20,10 @@ from mempi_torch.export.trials import trial_readings
 from tests.export.cases import GEAR, POLICIES, RANGE, TORQUE, as_numbers, episodes, play, random_policy
 from tests.export.test_c_header import BUILDS, RUNNER, STRICT, build, output
 from tests.export.test_trees import needs_avr, needs_gcc
-from tests.export.trees import HEIGHT, TILT, TREES, random_tree
+from tests.export.trees import FILTERED, HEIGHT, TILT, TREES, random_tree
 
 WIDE = random_tree([Sensor.learned(f"x{k}") for k in range(300)], [TORQUE], 110)  # its links take 4 bytes
-CASES = {name: (policy, None) for name, policy in POLICIES.items()} | TREES | {"wide": WIDE}
+CASES = {name: (policy, None) for name, policy in POLICIES.items()} | TREES | FILTERED | {"wide": WIDE}
 EXTREMES = [-(2**31), 1 - 2**31, -(2**30), -65537, -32768, -1, 0, 1, 32767, 65536, 2**30, 2**31 - 1]
 INTEGER_RUNNER = (
     RUNNER.replace("float", "int32_t")
@@ -66,7 +66,7 @@ def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path):
 
 
 @needs_avr
-@pytest.mark.parametrize("case", ["changes", "learned", "mixed"])
+@pytest.mark.parametrize("case", ["changes", "learned", "mixed", "filters"])
 def test_an_avr_and_a_cortex_m_give_the_same_commands(tmp_path, case):
     integers, counts, expected = trial(case)
     measured = avr.measure(integers, counts, tmp_path)
@@ -120,9 +120,9 @@ def test_a_chosen_scale_takes_raw_counts():
     assert agreement(policy, [[[count] for count in range(90, 520)]], {"light": 1}) == 1
 
 
-@pytest.mark.parametrize("case", TREES)
+@pytest.mark.parametrize("case", TREES | FILTERED)
 def test_learned_cells_mostly_act_as_the_float_controller_does(case):
-    policy, (readings, *_) = TREES[case]
+    policy, (readings, *_) = CASES[case]
     is_continuous = [sensor.count is None for sensor in policy.interface.inputs]
     moved = readings + np.random.default_rng(0).normal(0, 0.3, (4, *np.shape(readings))) * is_continuous
     assert agreement(policy, moved.tolist()) > 1 - 0.02 * len(policy.interface.actuators)

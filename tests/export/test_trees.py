@@ -15,8 +15,10 @@ from mempi_torch.policy.controller import Controller
 from tests.export.cases import MOVE, THRUST, TORQUE, as_float32, as_numbers, play
 from tests.export.test_c_header import BUILDS, RUNNER, build, output
 from tests.export.test_python_module import RUNNER as PYTHON_RUNNER
-from tests.export.trees import EXTRAS, HEIGHT, TREES, random_tree, robot_sized
+from tests.export.trees import EXTRAS, FILTERED, HEIGHT, random_tree, robot_sized
+from tests.export.trees import TREES as UNFILTERED
 
+TREES = UNFILTERED | FILTERED
 needs_gcc = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="needs gcc and g++")
 needs_avr = pytest.mark.skipif(bool(avr.missing_tools()), reason="needs avr-gcc and simavr")
 
@@ -103,11 +105,12 @@ def test_micropython_agrees(tmp_path, expected):
 
 
 @needs_avr
-def test_agrees_under_simavr(tmp_path, expected):
-    policy, episodes = TREES["mixed"]
+@pytest.mark.parametrize("case", ["mixed", "filters"])
+def test_agrees_under_simavr(tmp_path, expected, case):
+    policy, episodes = TREES[case]
     measured = avr.measure(policy, episodes, tmp_path)
     found = np.column_stack([measured.commands, measured.statuses])
-    np.testing.assert_array_equal(found, as_numbers(policy, expected["mixed"]))
+    np.testing.assert_array_equal(found, as_numbers(policy, expected[case]))
 
 
 @needs_avr

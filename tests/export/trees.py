@@ -8,7 +8,9 @@ import torch
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.binning import Signals
 from mempi_torch.declarations.features import Features
+from mempi_torch.declarations.filters import Filter, Filters
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
@@ -43,9 +45,24 @@ EXTRAS = [
 ]
 
 
-def random_tree(sensors, actuators, splits, seed=0, zeros=0.2, depth=12, weight_bytes=4):
+def filters_under_random_commands(interface, readings, rng):
+    bank = Filters(interface.filters, interface.inputs, interface.actuators, torch.device("cpu"))
+    memories = [bank.start(torch.from_numpy(readings[:1]))]
+    for row in torch.from_numpy(readings[1:]):
+        commands = torch.tensor([[float(rng.choice(a.values)) for a in interface.actuators]])
+        memories.append(bank.advance(memories[-1], row[None], commands))
+    return bank.values(torch.cat(memories))
+
+
+def bank(changes=(), commands=(), shifts=(0, 1, 4)):
+    sources = [("change", port.name) for port in changes] + [("command", port.name) for port in commands]
+    return [Filter(*source, shift) for shift in shifts for source in sources]
+
+
+def random_tree(sensors, actuators, splits, seed=0, zeros=0.2, depth=12, weight_bytes=4, filters=()):
     """A policy and its episodes. Each split passes exactly through a step of the first that reaches it."""
-    interface, rng = Interface(sensors, actuators), np.random.default_rng(seed)
+    interface = Interface(sensors, actuators, Memory("filters" if filters else "none"), filters)
+    rng = np.random.default_rng(seed)
     steps = max(60, 2 * splits)
     readings = np.column_stack(
         [
@@ -59,6 +76,9 @@ def random_tree(sensors, actuators, splits, seed=0, zeros=0.2, depth=12, weight_
     pushed = [torch.cat(history.push(row[None])) for row in torch.from_numpy(as_float32(readings))]
     signals = torch.stack(pushed)
     features = Features(sensors, torch.device("cpu"))(signals.unbind(1)).numpy()
+    if filters:
+        filtered = filters_under_random_commands(interface, readings, rng)
+        signals, features = torch.hstack([signals, filtered]), np.hstack([features, filtered.numpy()])
     weights = rng.normal(size=(splits, features.shape[1])) / (features.std(0) + 0.1)
     weights = np.where(rng.random(weights.shape) < zeros, 0, weights).astype(np.float32)
     weights.view(np.uint32)[...] &= 2**32 - 256 ** (4 - weight_bytes)
@@ -104,6 +124,16 @@ TREES = {
         [Actuator.discrete(AWKWARD_TEXT[6], AWKWARD_TEXT), Actuator.discrete("pick", 999)],
         8,
     ),
+}
+FILTERED = {
+    "filters": random_tree(
+        [GEAR, HEIGHT, Sensor.change("climb", HEIGHT), BEARING, TILT],
+        [TORQUE, MOVE, THRUST],
+        30,
+        filters=bank([TILT, HEIGHT, BEARING], [THRUST, MOVE]),
+    ),
+    "change_filters": random_tree([TILT, HEIGHT], [TORQUE], 20, filters=bank([HEIGHT], shifts=(0, 3, 16))),
+    "command_filters": random_tree([HEIGHT], [TORQUE], 20, filters=bank([], [TORQUE], (0, 2, 9))),
 }
 
 
