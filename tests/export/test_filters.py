@@ -123,9 +123,10 @@ def test_a_slow_filter_neither_drifts_nor_sticks_in_days_at_100_hz(tmp_path, int
     if integer:
         gains = rounded(policy, {"height": 1}).filter_gains
         assert (standing // 2**GUARD_BITS == 0).all()
-        moving, standing = (x / 2.0 ** np.add(gains, [0, 16]) for x in (moving, standing))
+        moving = moving / 2.0 ** np.add(gains, [0, 16])
+    else:
+        assert (abs(standing) < 1e-6).all()
     np.testing.assert_allclose(moving, [[speed * 2**16 + 38.5, 1]] * 10, rtol=5e-3)
-    assert (abs(standing) < [1e3 if integer else 1e-6, 1e-3]).all()
 
 
 @settings(max_examples=15)
