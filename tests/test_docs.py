@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import mempi_torch
-from benchmarks import sketch
+from benchmarks import boards
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
@@ -61,8 +61,9 @@ def test_commands_and_examples_run(page, mempi, monkeypatch):
             for words in commands(block):
                 result = mempi(*words)
                 assert result.returncode == 0, (words, result.stderr)
-    for own in Path().glob("firmware/*.ino") if sketch.is_installed() else ():
-        assert 2000 < sketch.build(own.parent, sketch.build_tools(Path.cwd()), {}).stat().st_size < 32_256
+    for own in Path().glob("firmware/*.ino") if boards.is_installed() else ():
+        boards.build(own.parent, "uno", Path.cwd())
+        assert 2000 < (own.parent / "sketch.bin").stat().st_size < 32_256
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 from mempi_torch.cli.messages import printable
 from mempi_torch.declarations.actuators import Actuator
@@ -10,7 +11,11 @@ from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.formats import export_policy, require_exportable
 from mempi_torch.export.rounding import Rounded, rounded
 from mempi_torch.export.scales import TURN
+from mempi_torch.export.sketch import warn_of_moving_safe_commands
+from mempi_torch.policy.controller import safe_command
+from mempi_torch.policy.envelope import OPEN, limited_readings
 from mempi_torch.policy.storage import load_policy
+from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import MempiError, require
 
 
@@ -31,10 +36,31 @@ def run(arguments: Namespace) -> None:
     if format == "arduino":
         advice = "is kept as it was, beside new headers" if is_kept else "needs your sensors and motors"
         print(f"{printable(str(path))}: {own.name} {advice}")
+        lines += _safety_lines(policy, own, name)
     else:
+        warn_of_moving_safe_commands(policy)
         print(f"{printable(str(path))}: {path.stat().st_size:,} bytes")
     for line in lines:
         print(printable(line))
+
+
+def _safety_lines(policy: Policy, own: Path, name: str) -> list[str]:
+    """When the sketch stops the robot, and with which commands."""
+    interface = policy.interface
+    safe = ", ".join(f"{a.name} = {safe_command(a)} {a.unit}".rstrip() for a in interface.actuators)
+    lines = [f"stopped   {safe}"]
+    if f"{name.upper()}_STARTS_STOPPED".encode() not in own.read_bytes():
+        return [
+            *lines,
+            f"{own.name} moves the robot from power-up, with no limits and no watchdog; to change that, "
+            "copy the macro and the last two functions from a sketch exported to a new folder",
+        ]
+    for _, sensor, low, high in limited_readings(policy.envelope, interface.inputs):
+        ends = [f"from {low:.4g}"] * (low > -OPEN) + [f"up to {high:.4g}"] * (high < OPEN)
+        lines.append(f"envelope  {sensor.name} {' '.join(ends)} {sensor.unit}".rstrip())
+    if not policy.envelope and any(sensor.count is None for sensor in interface.inputs):
+        lines.append("envelope  none, so a fall does not stop it; train again, or fill in within_limits")
+    return lines
 
 
 def _scale(word: str) -> tuple[str, float]:

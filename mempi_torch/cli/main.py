@@ -71,16 +71,19 @@ def _parser() -> ArgumentParser:
     export.add_argument("--period", type=float, metavar="SECONDS", help="of a sketch; default: the time_step")
 
     record = commands.add_parser("record", help="store what an exported sketch reports, as a robot log")
-    record.add_argument("port", metavar="PORT", help="such as /dev/ttyACM0 or COM3")
+    record.add_argument(
+        "port", metavar="PORT", help="such as /dev/ttyACM0 or COM3; opening it may reset the board"
+    )
     record.add_argument("--out", type=Path, required=True, metavar="LOG.csv")
     record.add_argument("--seconds", type=float, default=inf, help="of data; default: until Ctrl-C")
+    record.add_argument("--arm", action="store_true", help="start the robot, and stop it at the end")
     record.add_argument(
         "--explore",
         type=float,
         nargs="?",
         const=0.3,
         metavar="SHARE",
-        help="give random commands in 0.3, or this share, of the steps",
+        help="as --arm, with random commands in 0.3, or this share, of the steps",
     )
     record.add_argument("--baud", type=int, default=BAUD, help="as `mempi export` said; default: %(default)s")
     record.add_argument(

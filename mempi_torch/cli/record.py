@@ -14,6 +14,7 @@ _TROUBLES = {
     "garbled": "other lines",
     "overruns": "overruns",
     "faults": "faults",
+    "stopped": "rows stopped",
 }
 
 
@@ -27,6 +28,8 @@ def run(arguments: Namespace) -> None:
             arguments.explore,
             arguments.wait,
             lambda log: bar.update(log.counts["rows"] - bar.n),
+            arguments.arm,
+            bar.write,
         )
     troubles = ", ".join(f"{text} {log.counts[key]:,}" for key, text in _TROUBLES.items())
     print(f"{printable(str(log.path))}: {log.counts['rows']:,} rows, {log.seconds:.6g} s; {troubles}")

@@ -33,6 +33,7 @@ def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
             __package__, f"{numbers.kind}.h", is_learned, *sections, **fields
         ).strip(),
         "observe": _indented(header.observe()),
+        "outside": _indented(header.outside()),
         "drives": _indented(header.drives()),
         "applied": _indented(header.applied()),
         "stop": _indented(header.stop()),

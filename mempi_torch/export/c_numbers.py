@@ -48,6 +48,10 @@ class Numbers(ABC):
     def index(self, count: int) -> Iterator[str]:
         """Sets bin to x, or returns 0 unless x is a whole number from 0 to count - 1."""
 
+    @abstractmethod
+    def is_outside(self, at: int, sensor: Sensor, low: float, high: float) -> str:
+        """The condition that readings[at] is beyond its limits."""
+
     def label_values(self, values: Sequence[float]) -> list[str]:
         """Integer constants where the values allow it, so that they can be the cases of a switch."""
         whole = all(value == int(value) and abs(value) < 2**15 for value in values)
@@ -92,6 +96,12 @@ class Floats(Numbers):
         yield f"bin = ({self.name}_index)x;"
         yield "if (x != (float)bin) return 0;"
 
+    def is_outside(self, at: int, sensor: Sensor, low: float, high: float) -> str:
+        x, lowest, highest = f"readings[{at}]", float_literal(low), float_literal(high)
+        if sensor.wrap is None:
+            return f"!{self.name}_is_nan({x}) && ({x} < {lowest} || {x} > {highest})"
+        return f"{self.name}_wrap({x}, {lowest}, {float_literal(sensor.period)}) > {highest}"
+
 
 class Integers(Numbers):
     kind, c_type, dtype = "integer", "int32_t", "<i4"
@@ -123,6 +133,12 @@ class Integers(Numbers):
     def index(self, count: int) -> Iterator[str]:
         yield f"if (x < 0 || x > {count - 1}) return 0;"
         yield f"bin = ({self.name}_index)x;"
+
+    def is_outside(self, at: int, sensor: Sensor, low: float, high: float) -> str:
+        x, (lowest, highest) = f"readings[{at}]", self.rounded.envelope[at]
+        if sensor.wrap is None:
+            return f"{x} < {lowest} || {x} > {highest}"
+        return f"{self.name}_wrap((uint16_t){x}, {lowest}) > {highest}"
 
     def scale_constants(self, kind: str, position: int, macro: str, names: MacroNames) -> Iterator[str]:
         assert self.scales is not None

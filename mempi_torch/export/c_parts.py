@@ -8,6 +8,7 @@ from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.c_numbers import Numbers
 from mempi_torch.export.c_syntax import Array, MacroNames, string_literal
 from mempi_torch.export.layout import history_depths, reading_positions, template_sections
+from mempi_torch.policy.envelope import limited_readings
 
 
 class Parts(ABC):
@@ -127,6 +128,13 @@ class Parts(ABC):
                     yield f"for (k = {depth - 1}; k > 0; --k) state->past_{at}[k] = state->past_{at}[k - 1];"
                 yield f"state->past_{at}[0] = readings[{at}];"
             yield "state->has_past = 1;"
+
+    def outside(self) -> Iterator[str]:
+        limited = limited_readings(self.policy.envelope, self.interface.inputs)
+        yield "if (!readings) return 0;" if limited else "(void)readings; /* this policy has no envelope */"
+        for at, sensor, low, high in limited:
+            yield f"/* {string_literal(sensor.name)}, from {low:.4g} to {high:.4g} */"
+            yield f"if ({self.numbers.is_outside(at, sensor, low, high)}) return {at + 1};"
 
     def _bin(self, k: int, sensor: Sensor) -> Iterator[str]:
         array = f"{self.name}_sensor_{k}"

@@ -60,6 +60,7 @@ def _lines(policy: Policy, name: str) -> Iterator[str]:
         **interface_to_data(interface),
         "stationary": policy.stationary,
         "after_horizon": policy.after_horizon,
+        "envelope": [limits and {"low": limits[0], "high": limits[1]} for limits in policy.envelope],
     }
     for key, value in settings.items():
         for path, text in _settings(key, value):

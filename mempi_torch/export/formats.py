@@ -7,12 +7,12 @@ from pathlib import Path
 
 from mempi_torch.export.c_header import c_header
 from mempi_torch.export.csv_table import csv_table
-from mempi_torch.export.onnx_model import onnx_model
+from mempi_torch.export.onnx_model import onnx_envelope, onnx_model
 from mempi_torch.export.python_module import python_module
 from mempi_torch.export.rounding import rounded
 from mempi_torch.export.sketch import write_sketch
 from mempi_torch.policy.table import Policy
-from mempi_torch.runtime.atomic import replacing
+from mempi_torch.runtime.atomic import replacing, write_atomically
 from mempi_torch.runtime.errors import require
 
 # For each format, its suffix and the function that gives the file's content, piece by piece.
@@ -41,7 +41,8 @@ def export_policy(
     """Write `<out>/<name>.py`, `.h`, `.onnx` or `.csv`, whole or not at all, and return its path.
 
     `name` also starts every C identifier, so that several policies can share a program. `arduino` writes
-    the folder `<out>/<name>`, in which an existing .ino file is kept.
+    the folder `<out>/<name>`, in which an existing .ino file is kept. `onnx` writes a policy's envelope
+    to `<out>/<name>_envelope.onnx`.
 
     integer: C without floating point. scales: counts per unit, for any readings that need a certain scale.
     period: the seconds between a sketch's steps. By default the simulator's `time_step`.
@@ -55,6 +56,9 @@ def export_policy(
     path, pieces = Path(out) / f"{name}{suffix}", c_header(source, name) if integer else content(policy, name)
     with replacing(path) as stream:
         stream.writelines(pieces)
+    beside = path.with_stem(f"{name}_envelope")
+    if format == "onnx" and (policy.envelope or beside.exists()):  # that of another policy must not stay
+        write_atomically(beside, onnx_envelope(policy, name))
     return path
 
 

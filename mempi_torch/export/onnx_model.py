@@ -20,6 +20,7 @@ from mempi_torch.export.layout import (
     reading_positions,
     stage_after_last,
 )
+from mempi_torch.policy.envelope import limited_readings
 from mempi_torch.policy.storage import interface_to_data
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import import_extra
@@ -30,6 +31,7 @@ _USAGE = (
     "history, and then feed each next_ output back. Status 0 is ok; 1 (fault) and 2 (finished) give the "
     "safe commands. The metadata hold the order, names and units of the readings and the commands."
 )
+_ENVELOPE_USAGE = "Says of each reading whether it lies outside the range that training met. NaN does not."
 
 
 class _Graph:
@@ -63,6 +65,16 @@ class _Graph:
 
     def append_digit(self, number: str, base: int, digit: str) -> str:
         return self("Add", self("Mul", number, base), digit)
+
+    def model(self, name: str, inputs: list[Any], outputs: list[Any], usage: str) -> Any:
+        helper = self.onnx.helper
+        return helper.make_model(
+            helper.make_graph(self.nodes, name, inputs, outputs, self.constants),
+            opset_imports=[helper.make_opsetid("", _OPSET)],
+            ir_version=_IR_VERSION,
+            producer_name="mempi-torch",
+            doc_string=usage,
+        )
 
 
 class _Decision(NamedTuple):
@@ -132,6 +144,25 @@ def onnx_model(policy: Policy, name: str) -> list[bytes]:
     graph("Where", ok, memory, "memory", output="next_memory")
     graph("Concat", *map(graph.as_column, [has_past, *past]), axis=1, output="next_history")
     return [_model(graph, policy, name, 1 + len(past)).SerializeToString()]
+
+
+def onnx_envelope(policy: Policy, name: str) -> bytes:
+    """A model of its own, since one more output would break each program that unpacks the controller's."""
+    graph, inputs = _Graph(), policy.interface.inputs
+    readings = [graph.column("readings", k) for k in range(len(inputs))]
+    beyond = [graph("Less", reading, reading) for reading in readings]
+    for k, sensor, low, high in limited_readings(policy.envelope, inputs):
+        if sensor.wrap is None:
+            beyond[k] = graph("Or", graph("Less", readings[k], low), graph("Greater", readings[k], high))
+        else:
+            beyond[k] = graph("Greater", _in_turn(graph, readings[k], low, sensor.period), high)
+    graph("Concat", *map(graph.as_column, beyond), axis=1, output="outside")
+    port, types = graph.onnx.helper.make_tensor_value_info, graph.onnx.TensorProto
+    ports = (
+        [port("readings", types.FLOAT, ["batch", len(inputs)])],
+        [port("outside", types.BOOL, ["batch", len(inputs)])],
+    )
+    return graph.model(f"{name}_envelope", *ports, _ENVELOPE_USAGE).SerializeToString()
 
 
 def _usable(graph: _Graph, policy: Policy, valid: str) -> tuple[str, str]:
@@ -248,10 +279,12 @@ def _signals(graph: _Graph, interface: Interface) -> tuple[list[str], list[str]]
 
 
 def _wrapped(graph: _Graph, sensor: Sensor, signal: str) -> str:
-    if sensor.wrap is None:
-        return signal
-    turns = graph("Floor", graph("Div", graph("Sub", signal, sensor.wrap[0]), sensor.period))
-    return graph("Sub", signal, graph("Mul", turns, sensor.period))
+    return signal if sensor.wrap is None else _in_turn(graph, signal, sensor.wrap[0], sensor.period)
+
+
+def _in_turn(graph: _Graph, signal: str, low: float, period: float) -> str:
+    turns = graph("Floor", graph("Div", graph("Sub", signal, low), period))
+    return graph("Sub", signal, graph("Mul", turns, period))
 
 
 def _bin(graph: _Graph, sensor: Sensor, signal: str) -> tuple[str, str]:
@@ -290,13 +323,7 @@ def _model(graph: _Graph, policy: Policy, name: str, history_width: int) -> Any:
 
     inputs = [floats("readings", len(interface.inputs)), *state("")]
     outputs = [floats("commands", len(interface.actuators)), integers("status"), *state("next_")]
-    model = helper.make_model(
-        helper.make_graph(graph.nodes, name, inputs, outputs, graph.constants),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="mempi-torch",
-        doc_string=_USAGE,
-    )
+    model = graph.model(name, inputs, outputs, _USAGE)
     metadata = {
         "readings": [{"name": sensor.name, "unit": sensor.unit} for sensor in interface.inputs],
         "commands": [{"name": actuator.name, "unit": actuator.unit} for actuator in interface.actuators],

@@ -1,7 +1,7 @@
 """The controller as one Python file that needs only the standard library."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import product, starmap
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mempi_torch.export.layout import (
 )
 from mempi_torch.policy.captions import filter_name
 from mempi_torch.policy.controller import safe_command
+from mempi_torch.policy.envelope import limited_readings
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.templates import fill_template
@@ -44,6 +45,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
             tuple(dict(zip(s.labels, s.values or range(s.bins), strict=False)) for s in interface.inputs)
         ),
         sensors="\n".join(_sensor(sensor, position) for sensor, position in sensors),
+        envelope="".join(starmap(_limits, limited_readings(policy.envelope, interface.inputs))),
         longest_lag=max(sensor.lag if sensor.change_of else 0 for sensor in interface.sensors),
         **(_grid_fields(policy) if policy.tree is None else _tree_fields(policy, policy.tree)),
     )
@@ -110,6 +112,11 @@ def _float32(numbers: Sequence[float]) -> str:
     patterns = np.array(numbers, np.float32).view(np.uint32).tolist()
     # One list, since MicroPython cannot make a call with more than 255 arguments.
     return f"_float32([{', '.join(f'0x{bits:08X}' for bits in patterns)}])"
+
+
+def _limits(position: int, sensor: Sensor, low: float, high: float) -> str:
+    numbers = _float32([low, high, sensor.period if sensor.wrap else 0])
+    return f"\n    ({position}, {numbers}),  # {low:.4g} to {high:.4g}"
 
 
 def _sensor(sensor: Sensor, position: int) -> str:

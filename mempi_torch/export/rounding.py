@@ -46,6 +46,7 @@ class Rounded:
     weights: [S, features], of `weight_bytes` each, and thresholds: [S], over the features' codes.
     command_shifts: an actuator drives its filters with (u - safe) / 2**shift, rounded down.
     filter_gains: a filter adds its drive times 2**gain in each step, and its top 16 bits are its code.
+    envelope: by the position of each reading that has limits, the lowest and the highest count within them.
     """
 
     policy: Policy
@@ -60,6 +61,7 @@ class Rounded:
     thresholds: np.ndarray
     command_shifts: list[int]
     filter_gains: list[int]
+    envelope: dict[int, tuple[int, int]]
 
     @property
     def weight_bytes(self) -> int:
@@ -94,6 +96,7 @@ def rounded(policy: Policy, scales: Mapping[str, float] | None = None) -> Rounde
         thresholds,
         command_shifts,
         gains,
+        {k: _counts_within(*limits, by_reading[k]) for k, limits in enumerate(policy.envelope) if limits},
     )
 
 
@@ -107,6 +110,12 @@ def _marks(sensor: Sensor, scale: float) -> list[int]:
     """An edge becomes the first count at or above it, but for the edge's own rounding to float32."""
     edges = [ceil(edge * scale - min(abs(edge * scale) * 2**-23, 0.5)) for edge in sensor.edges]
     return edges or [round(value * scale) for value in sensor.values]
+
+
+def _counts_within(low: float, high: float, scale: float) -> tuple[int, int]:
+    """Short of the ends of int32_t, a comparison with which a compiler would warn of."""
+    lowest, highest = np.clip([low * scale, high * scale], 1 - 2**31, 2**31 - 2).round()
+    return int(lowest), int(highest)
 
 
 def _window(median: float, reach: float, scale: float) -> Window:

@@ -3,7 +3,9 @@
 import re
 import warnings
 from binascii import crc_hqx
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
 from numbers import Real
 from pathlib import Path
 from textwrap import wrap
@@ -21,27 +23,40 @@ from mempi_torch.export.rounding import Rounded
 from mempi_torch.export.trials import trial_readings
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.table import Policy
-from mempi_torch.recording.telemetry import BAUD, CRC_START, Description
+from mempi_torch.recording.telemetry import BAUD, CRC_START, FIRST_VERSION, Description
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.templates import fill_template
 
 _BAUDS = (BAUD, 500_000, 1_000_000)  # each of which a 16 MHz AVR can make
 _BUSIEST = 0.7  # of a period, that a row may take on the wire
+_WATCHDOG_MS = (120, 4000)  # two periods, but within these; the watchdog of an Uno R4 ends at 5.6 s
+_FAULTS_US, _FEWEST_FAULTS = 100_000, 3  # a run of faults stops the robot once it is as long as both
 _CASES, _FAILING_CASE = 16, 11
 _READS = re.compile(rb"read_sensors\s*\(\s*(float|int32_t)\b")
 
 
 def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -> None:
-    """Write the sketch that is named after `folder`. Its .ino file is the user's, and is kept."""
+    """Write the sketch that is named after `folder`. Its .ino and .ini files are the user's, and are kept."""
     name, parts = folder.name, c_parts(source, folder.name)
     numbers, description = parts.numbers, _description(parts.numbers, period)
     baud = _baud(description)
     if baud != BAUD:
         missing = ", and it will still miss rows" * (_share_on_the_wire(description, baud) > 1)
         warnings.warn(f"for so short a period, `mempi record` needs --baud {baud}{missing}", stacklevel=2)
+    warn_of_moving_safe_commands(parts.policy)
     arrays = list(parts.arrays())
     fields = {"name": name, "NAME": parts.upper, "number": numbers.c_type, "baud": baud}
+    first = replace(description, format_version=FIRST_VERSION)
+    telemetry = fill_template(
+        __package__,
+        "telemetry.h",
+        description=_literal(description.line()),
+        row_checksum=f"0x{description.checksum:04X}",
+        first_description=_literal(first.line()),
+        first_row_checksum=f"0x{first.checksum:04X}",
+        **fields,
+    )
     loop = fill_template(
         __package__,
         "loop.h",
@@ -49,8 +64,10 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
         numbers.kind,
         period_us=description.period_us,
         safe=", ".join(map(numbers.literal, numbers.safe)),
-        description="\n".join(f"    {piece}" for piece in _pieces(description.line())),
-        row_checksum=f"0x{description.checksum:04X}",
+        board=fill_template(__package__, "board.h", **fields),
+        telemetry=telemetry,
+        watchdog_ms=int(np.clip(2 * description.period_us / 1000, *_WATCHDOG_MS)),
+        most_faults=max(ceil(_FAULTS_US / description.period_us), _FEWEST_FAULTS),
         cases=Array(
             "Steps from a reset: the readings, and then the commands", "cases", _cases(numbers)
         ).definition(name),
@@ -66,9 +83,12 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
     )
     write_atomically(folder / f"{name}.h", b"".join(c_header(source, name)))
     write_atomically(folder / f"{name}_loop.h", loop)
+    if not (folder / "platformio.ini").exists():
+        write_atomically(folder / "platformio.ini", fill_template(__package__, "platformio.ini", **fields))
     own = folder / f"{name}.ino"
     if not own.exists():
-        readings = _port_lines(parts, "READING", parts.interface.inputs, "readings[{}] = 0;  //")
+        unset = "INT32_MIN" if isinstance(numbers, Integers) else "NAN"
+        readings = _port_lines(parts, "READING", parts.interface.inputs, f"readings[{{}}] = {unset};  //")
         commands = _port_lines(parts, "COMMAND", parts.interface.actuators, "// commands[{}] is")
         text = fill_template(
             __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
@@ -80,6 +100,17 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
             "floats are in units and integers in counts, so rewrite it, or export under another name",
             stacklevel=2,
         )
+
+
+def warn_of_moving_safe_commands(policy: Policy) -> None:
+    """Without a 0 among its values, an actuator's default safe command may be full power."""
+    for one in policy.interface.actuators:
+        if one.safe and not one.labels and one.safe == min(one.values, key=abs):
+            warnings.warn(
+                f"{one.name!r} gets {one.safe:g} {one.unit}".rstrip() + " whenever the robot is stopped or a "
+                "sensor fails, as that is its value nearest 0; if that moves it, give the Actuator safe=0",
+                stacklevel=3,
+            )
 
 
 def _description(numbers: Numbers, period: float | None) -> Description:
@@ -108,9 +139,9 @@ def _share_on_the_wire(description: Description, baud: int) -> float:
     return description.row_length * 10e6 / baud / description.period_us
 
 
-def _pieces(text: str) -> Iterator[str]:
-    for piece in wrap(text, 60, replace_whitespace=False, drop_whitespace=False):
-        yield string_literal(piece)
+def _literal(text: str) -> str:
+    pieces = wrap(text, 60, replace_whitespace=False, drop_whitespace=False)
+    return "\n".join(f"    {string_literal(piece)}" for piece in pieces)
 
 
 def _cases(numbers: Numbers) -> np.ndarray:

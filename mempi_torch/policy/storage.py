@@ -43,7 +43,7 @@ def interface_to_data(interface: Interface) -> dict[str, Any]:
 
 
 def _version_for(policy: Policy) -> int:
-    if policy.interface.memory.kind == "filters":
+    if policy.interface.memory.kind == "filters" or policy.envelope:
         return FORMAT_VERSION
     return _GRID_VERSION if policy.tree is None else _TREE_VERSION
 
@@ -55,6 +55,7 @@ def save_policy(policy: Policy, path: str | Path) -> None:
         **interface_to_data(policy.interface),
         "stationary": policy.stationary,
         "after_horizon": policy.after_horizon,
+        **({"envelope": policy.envelope} if policy.envelope else {}),
         "training": policy.training,
     }
     lines = [f'"{key}": {json.dumps(value)}' for key, value in fields.items()]
@@ -117,7 +118,11 @@ def _from_data(document: dict[str, Any]) -> Policy:
         seen = torch.from_numpy(digits == ord("1"))
     table = torch.from_numpy(np.array(rows, dtype=np.int64))
     training = dict(document["training"])
-    return Policy(table, interface, document["stationary"], document["after_horizon"], seen, training, tree)
+    envelope = document.get("envelope", [])
+    require(type(envelope) is list, "damaged policy: the envelope must be a list")
+    return Policy(
+        table, interface, document["stationary"], document["after_horizon"], seen, training, tree, envelope
+    )
 
 
 def _tree_from_data(document: dict[str, Any], interface: Interface) -> Tree:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.envelope import Envelope, checked_envelope
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.errors import require
 
@@ -23,6 +24,8 @@ class Policy:
     training: how it was trained, as JSON data.
     tree: finds the cells, where sensors are learned. The table is then stationary, [1, tree.cells], and
         an entry is an index into the values of the actuator that the cell belongs to.
+    envelope: for each reading, the (low, high) within which the table is known to work, or None. Empty if
+        no reading has limits. It changes no command; a sketch stops outside it.
     """
 
     table: Tensor
@@ -32,8 +35,10 @@ class Policy:
     seen: Tensor | None = None
     training: dict[str, Any] = field(default_factory=dict)
     tree: Tree | None = None
+    envelope: Envelope = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "envelope", checked_envelope(self.envelope, self.interface.inputs))
         require(
             (self.tree is not None) == self.interface.is_learned,
             "a policy has a tree if, and only if, it has a learned sensor",

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import re
+import sys
 import time
 from contextlib import suppress
 from typing import Any
@@ -15,9 +17,13 @@ _CAUSES = {
     errno.EAGAIN: _BUSY,
     errno.EACCES: "permission denied; on Linux, join the dialout group",
 }
+# On Windows, pyserial gives the cause only as text, as in PermissionError(13, 'Access is denied.', None, 5).
+_WINDOWS_ERROR = re.compile(r": \w+Error\((\d+), ")
 
 
 class Link:
+    """opened_at: when the port was last opened, by `time.monotonic`."""
+
     def __init__(self, name: str, baud: int) -> None:
         self.name, self._baud, self._serial = name, baud, import_extra("serial", "serial")
         try:
@@ -26,9 +32,11 @@ class Link:
             raise MempiError(f"{name}: {_cause(error)}") from error
 
     def _opened(self) -> Any:
-        return self._serial.Serial(
+        port = self._serial.Serial(
             self.name, self._baud, timeout=_PATIENCE, write_timeout=_PATIENCE, exclusive=True
         )
+        self.opened_at = time.monotonic()
+        return port
 
     @property
     def is_plugged(self) -> bool:
@@ -54,12 +62,30 @@ class Link:
     def close(self) -> None:
         port, self._port = self._port, None
         if port is not None:
+            with suppress(Exception):  # as in `read`
+                _keep_running(port)
             with suppress(OSError):
                 port.close()
 
 
+def _keep_running(port: Any) -> None:
+    """Leave the control lines so that the board is not reset, by closing the port or by opening it again."""
+    if sys.platform == "win32":
+        port.rts = False  # Windows drops DTR first, and RTS without DTR resets an ESP32
+        return
+    import termios
+
+    settings = termios.tcgetattr(port.fileno())
+    settings[2] &= ~termios.HUPCL  # DTR then stays on, and it is turning it on that resets an Uno
+    termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)
+
+
 def _cause(error: Exception) -> str:
     number = getattr(error, "errno", None)
+    if number is None and (inner := _WINDOWS_ERROR.search(str(error))):
+        number = int(inner[1])
+        if number == errno.EACCES:  # Windows gives a port to one program at a time
+            return _BUSY
     if number == errno.ENOENT:
         return "no such port; `python -m serial.tools.list_ports` lists them"
     if number:

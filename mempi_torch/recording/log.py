@@ -18,7 +18,9 @@ _LONGEST_LINE = 2**16
 class Log:
     """Takes the port's bytes as they come. Each reset and each gap starts a new episode.
 
-    counts: of `rows`, `lost` rows, `gaps`, `resets`, `garbled` lines, `overruns` and `faults`.
+    counts: of `rows`, `lost` rows, `gaps`, `resets`, `garbled` lines, `overruns`, `faults` and `stopped`.
+    first: the first row.
+    reasons: for each reason for a stop, the number of its last row.
     early: the rows that wait for the sketch's description, without which they cannot be read.
     """
 
@@ -27,6 +29,8 @@ class Log:
         self.description: Description | None = None
         self.counts: Counter[str] = Counter()
         self.early: list[bytes] = []
+        self.first: Row | None = None
+        self.reasons: dict[str, int] = {}
         self._last: Row | None = None
         self._unfinished = b""
 
@@ -83,14 +87,18 @@ class Log:
             gaps=int(lost > 0 and not is_reset),
             overruns=row.overruns if is_reset else max(row.overruns - last.overruns, 0),
             faults=int(row.status in ("fault", "unread")),
+            stopped=int(row.mode == "stop"),
         )
         seconds, episode = (
             (row.tick * description.period_us + row.late) / 1e6,
             counts["resets"] + counts["gaps"],
         )
         values = [f"{value:.10g}" if description.scales else str(np.float32(value)) for value in row.values]
-        self._writer.writerow([f"{seconds:.6f}", episode, *values, row.mode, row.status, lost, row.overruns])
-        self._last = row
+        own = [row.mode, row.status, lost, row.overruns, *[row.stopped_by] * description.starts_stopped]
+        self._writer.writerow([f"{seconds:.6f}", episode, *values, *own])
+        self.first, self._last = self.first or row, row
+        if row.stopped_by:
+            self.reasons[row.stopped_by] = counts["rows"]
 
 
 def _titles(description: Description) -> list[str]:
@@ -99,7 +107,15 @@ def _titles(description: Description) -> list[str]:
         f"'{name}" if name.lstrip()[:1] in "=+-@" else name
         for name in description.readings + description.commands
     ]
-    own = ["time", "episode", "mode", "status", "lost", "overruns"]
+    own = [
+        "time",
+        "episode",
+        "mode",
+        "status",
+        "lost",
+        "overruns",
+        *["stopped_by"] * description.starts_stopped,
+    ]
     for k in range(len(own)):
         while loose(own[k]) in map(loose, names):
             own[k] = f"board_{own[k]}"

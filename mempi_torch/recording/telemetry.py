@@ -1,4 +1,4 @@
-"""The lines that a sketch sends. docs/deployment.md specifies them, and loop.h.template writes them."""
+"""The lines that a sketch sends. docs/deployment.md specifies them, and telemetry.h.template writes them."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from typing import NamedTuple
 
 from mempi_torch.runtime.errors import MempiError, require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, FIRST_VERSION = 2, 1  # the first has only the first four modes
 BAUD = 115_200
 MODES = ("control", "explore", "stop", "failed")
+# The modes that follow are all `stop`, for these reasons; then one for each reading's envelope.
+_REASONS = ("reset", "faults", "no requests", "limits")
+_UNSET = -(2**31)  # an integer reading that read_sensors did not set
 STATUSES = ("ok", "fault", "finished", "unread")
 CRC_START = 0xFFFF
 
@@ -32,6 +35,7 @@ class Row(NamedTuple):
     mode: str
     status: str
     values: list[float]  # the readings and then the commands, in their units
+    stopped_by: str = ""  # why the mode is `stop`
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,24 @@ class Description:
     readings: list[str]
     commands: list[str]
     scales: list[float] | None
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def starts_stopped(self) -> bool:
+        return self.format_version > FIRST_VERSION
+
+    @cached_property
+    def _modes(self) -> list[tuple[str, str]]:
+        """By number, each mode and its reason."""
+        reasons = [*_REASONS, *(f"envelope: {name}" for name in self.readings)] if self.starts_stopped else []
+        return [
+            *((mode, "request" * (mode == "stop")) for mode in MODES),
+            *(("stop", why) for why in reasons),
+        ]
 
     @cached_property
     def _json(self) -> bytes:
-        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, separators=(",", ":")).encode()
+        return json.dumps({"format_version": None, **asdict(self)}, separators=(",", ":")).encode()
 
     @cached_property
     def checksum(self) -> int:
@@ -70,13 +88,15 @@ class Description:
             return None
         data = bytes.fromhex(digits[: self.row_length - 2].decode())
         tick, late, overruns, mode, status, *values = self._layout.unpack_from(data)
-        if crc_hqx(data, self.checksum) or mode >= len(MODES) or status >= len(STATUSES):
+        if crc_hqx(data, self.checksum) or mode >= len(self._modes) or status >= len(STATUSES):
             return None
         if self.scales:
+            values = [nan if count == _UNSET and self.starts_stopped else count for count in values]
             values = [count / scale for count, scale in zip(values, self.scales, strict=True)]
         if STATUSES[status] == "unread":
             values[: len(self.readings)] = [nan] * len(self.readings)
-        return Row(tick, late, overruns, MODES[mode], STATUSES[status], values)
+        name, reason = self._modes[mode]
+        return Row(tick, late, overruns, name, STATUSES[status], values, reason)
 
 
 def rows_in(line: bytes) -> list[bytes]:
@@ -90,7 +110,7 @@ def description_in(line: bytes) -> Description | None:
         return None
     try:
         fields = json.loads(found[1])
-        version = fields.pop("format_version")
+        version = fields["format_version"]
         require(
             version <= FORMAT_VERSION,
             f"the sketch's format {version} is newer than this release reads; upgrade mempi-torch",

@@ -15,6 +15,7 @@ from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
+from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.last_check import last_check, spare_copy
 from mempi_torch.training.source import device_for, source_record, warn_of_idle_parameters
@@ -99,4 +100,5 @@ def train(
     with TemporaryDirectory() as folder:
         export = export_policy(policy, "python", folder)
         summary |= last_check(export, trainer, summary, lambda: untouched)
+    policy = with_envelope(policy, trainer)
     return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

@@ -18,6 +18,7 @@ from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
 from mempi_torch.training.config import Config, build_source
+from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.film import film_episode
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.last_check import last_check
@@ -106,6 +107,9 @@ class Run:
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
             export = self.path / "export" / "policy.py"
             summary |= last_check(export, self.trainer, summary, self._rebuilt)
+            policy = with_envelope(policy, self.trainer)
+        if policy.envelope:
+            folder.save_policy(policy)
         summary |= {"load_seconds": self._load_seconds, "stopped_by_signal": stopped_by}
         folder.save_summary(summary)
         folder.board.add_policy(policy, summary["iterations"])

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from mempi_torch import evaluate, export_policy, load_policy, save_policy
+from mempi_torch import Actuator, evaluate, export_policy, load_policy, save_policy
 from simulators.pendulum import Pendulum
-from tests.export.cases import POLICIES
+from tests.export.cases import POLICIES, RANGE, random_policy
 
 INTEGER = ("--format", "c", "--integer")
 
@@ -49,10 +49,18 @@ def test_a_second_sketch_keeps_the_users_file(mempi):
     save_policy(replace(POLICIES["hold"], training={"time_step": 0.02}), "policy.json")
     words = ("export", "policy.json", "--format", "arduino", "--name", "arm")
     assert "needs your sensors" in mempi(*words).stdout
-    assert sorted(path.name for path in Path("arm").iterdir()) == ["arm.h", "arm.ino", "arm_loop.h"]
+    assert sorted(path.name for path in Path("arm").iterdir()) == [
+        "arm.h",
+        "arm.ino",
+        "arm_loop.h",
+        "platformio.ini",
+    ]
     Path("arm/arm.ino").write_text("mine")
+    Path("arm/platformio.ini").write_text("also mine")
     with pytest.warns(UserWarning, match="needs --baud 500000$"):
-        assert "is kept" in mempi(*words, "--period", "0.004").stdout
+        printed = mempi(*words, "--period", "0.004").stdout
+    assert "is kept" in printed and "moves the robot from power-up" in printed
+    assert Path("arm/platformio.ini").read_text() == "also mine"
     assert Path("arm/arm.ino").read_text() == "mine"
     assert "PERIOD_US = 4000UL" in Path("arm/arm_loop.h").read_text()
 
@@ -82,3 +90,21 @@ def test_a_kept_sketch_of_the_other_kind_of_number_draws_a_warning(tmp_path):
     export_policy(policy, "arduino", tmp_path)
     with pytest.warns(UserWarning, match="reads float and the headers take int32_t"):
         export_policy(policy, "arduino", tmp_path, integer=True)
+
+
+def test_a_new_sketch_states_when_it_stops_and_with_what(mempi):
+    words = ("export", "policy.json", "--format", "arduino", "--period", "0.02")
+    save_policy(POLICIES["hold"], "policy.json")
+    assert "envelope  none, so a fall does not stop it" in mempi(*words).stdout
+    save_policy(replace(POLICIES["hold"], envelope=[None, (-0.5, 2)]), "policy.json")
+    lines = mempi(*words).stdout.splitlines()[1:]
+    assert lines == ["stopped   thrust = -7.5 N, move = right", "envelope  range from -0.5 up to 2 m"]
+
+
+@pytest.mark.parametrize("format", ["c", "arduino"])
+def test_a_default_safe_command_that_is_not_0_draws_a_warning(mempi, recwarn, format):
+    for safe, count in ((0, 0), (None, 1)):
+        actuator = Actuator("v", [-12, 12], "V", safe=safe)
+        save_policy(random_policy([RANGE], [actuator], training={"time_step": 0.02}), "policy.json")
+        assert mempi("export", "policy.json", "--format", format).returncode == 0
+        assert sum("'v' gets -12 V whenever" in str(one.message) for one in recwarn) == count

@@ -12,12 +12,14 @@ import time
 from binascii import crc_hqx
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mempi_torch.files.logs.robot_log import read_robot_log
+from mempi_torch.recording.link import Link
 from mempi_torch.recording.log import Log
 
 serial, tty = pytest.importorskip("serial"), pytest.importorskip("tty")
@@ -76,7 +78,8 @@ class Cable:
 
 
 @pytest.fixture
-def cable(mempi):
+def cable(mempi, monkeypatch):
+    monkeypatch.setattr("mempi_torch.recording.recorder._BOOTING", 0.05)
     cable = Cable()
     yield cable
     cable.unplug()
@@ -167,7 +170,7 @@ def test_an_interrupt_ends_the_log_and_the_exploring(record, cable, number):
             3,
         ),
         (SKETCH.description + SKETCH.rows(2) + Sketch(period_us=5).rows(2, 9), "no readable row came", 3),
-        (Sketch(format_version=2).description, "format 2 is newer", 0),
+        (Sketch(format_version=3).description, "format 3 is newer", 0),
         (Sketch(scales=[0, 1]).description, "describes itself wrongly", 0),
         (Sketch(readings=3).description, "describes itself wrongly", 0),
     ],
@@ -222,3 +225,52 @@ def test_names_stay_text_and_apart_from_the_logs_own():
     titles, row = logged(odd.description, odd.row(0, status=3)[:-1])
     assert titles == ["time", "episode", "'=1+1", "Mode", "board_mode", "status", "lost", "overruns"]
     assert row == ["0.000004", "0", "nan", "-0.7", "control", "unread", "0", "0"]
+
+
+def test_a_stopped_robot_is_stored_with_its_reason_and_a_warning(record, cable):
+    new = Sketch(format_version=2)
+    sent = new.description + b"".join(new.row(9000 + k, mode) for k, mode in enumerate([0, 8, 8, 2, 5]))
+    with pytest.warns(UserWarning, match="the robot is stopped") as caught:
+        result = record(lambda: cable.answer(sent), "--seconds", 0.1)
+    assert column("mode") == ["control", *["stop"] * 4] and "rows stopped 4" in result.stdout
+    assert column("stopped_by") == ["", "envelope: tilt", "envelope: tilt", "request", "faults"]
+    assert len(caught) == 3 and "'tilt' is outside the range" in str(caught[0].message)
+    assert "was reset" not in result.stdout and b"control" not in cable.heard
+    assert read_robot_log("log.csv", ["tilt", "volts"]).lengths.sum() > 0
+
+
+def test_a_sketch_of_the_first_format_that_was_left_stopped_also_draws_the_warning(record, cable):
+    sent = SKETCH.description + SKETCH.row(0, mode=2) + SKETCH.row(1, mode=2)
+    with pytest.warns(UserWarning, match="told to stop, as at the end of an earlier recording"):
+        assert "was reset" in record(lambda: cable.answer(sent), "--seconds", 0.04).stdout
+
+
+def test_closing_the_port_leaves_the_lines_that_would_reset_a_board(cable, monkeypatch):
+    termios = pytest.importorskip("termios")
+    settings = termios.tcgetattr(cable.theirs)
+    settings[2] |= termios.HUPCL
+    termios.tcsetattr(cable.theirs, termios.TCSANOW, settings)
+    Link("port", 115200).close()
+    assert not termios.tcgetattr(cable.theirs)[2] & termios.HUPCL
+
+    windows_port = Mock(rts=True)
+    windows_port.close.side_effect = lambda: seen.append(windows_port.rts)
+    monkeypatch.setattr(serial, "Serial", lambda *_, **__: windows_port)
+    link, seen = Link("COM3", 115200), []
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        link.close()
+    assert seen == [False]
+
+
+@pytest.mark.parametrize(
+    ("cause", "hint"),
+    [
+        ("PermissionError(13, 'Zugriff verweigert', None, 5)", "close the serial monitor"),
+        ("FileNotFoundError(2, 'The system cannot find the file specified.', None, 2)", "no such port"),
+    ],
+)
+def test_the_errors_of_windows_get_their_hints(refusal, monkeypatch, cause, hint):
+    error = serial.SerialException(f"could not open port 'COM3': {cause}")
+    monkeypatch.setattr(serial, "Serial", Mock(side_effect=error))
+    assert hint in refusal("record", "COM3", "--out", "log.csv")
