@@ -30,6 +30,7 @@ nav:
   - index.md
   - Tutorial: tutorial.md
   - How to:
+      - robot-files.md
       - own-simulator.md
       - gymnasium.md
       - model-files.md

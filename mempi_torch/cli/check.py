@@ -11,7 +11,7 @@ from mempi_torch.learners.problem import Problem
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.check import Finding, check_simulator
 from mempi_torch.training.config import Config, typed
-from mempi_torch.training.source import device_for, instantiated, randomized
+from mempi_torch.training.source import device_for, instantiated, randomized, robot_findings
 
 
 def run(arguments: Namespace) -> None:
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
     device = device_for(config.device, source, config.episodes, config.batch)
     source = randomized(source, config.randomize, config, device)
     problem = Problem(source, config.horizon, config.discount, config.controller_memory, device)
-    findings = [_table_finding(problem, config)]
+    findings = [*robot_findings(source), _table_finding(problem, config)]
     if problem.model is not None:
         findings.append(_model_finding(problem.model))
     elif problem.log is not None:

@@ -4,6 +4,7 @@ import platform
 import sys
 from argparse import Namespace
 from importlib.metadata import version
+from importlib.util import find_spec
 from math import hypot
 from typing import Any
 
@@ -28,6 +29,7 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _SLACK = 0.03  # of a sampled return: devices draw other random numbers, so they learn other tables
 _ROUNDING = 1e-4  # of an exact one
+_WARP_EPISODES = 4096
 
 
 def run(arguments: Namespace) -> None:
@@ -56,11 +58,34 @@ def run(arguments: Namespace) -> None:
                     f"{reference['train_seconds'] / seconds:.2f}",
                 ]
             except Exception as error:  # a report of what fails is what this command is for
-                verdict = f"FAILED: {type(error).__name__}: {printable(str(error))[:300]}"
+                verdict = _failure(error)
             verdicts.append(verdict)
             print(f"| {' | '.join([case, str(device), *figures, verdict])} |", flush=True)
+    if find_spec("mujoco_warp") is not None:
+        verdicts.append(_warp_verdict(other if other.type == "cuda" else cpu))
     if failed := len(verdicts) - verdicts.count("ok"):
-        sys.exit(f"error: {failed} of {len(verdicts)} trainings failed")
+        sys.exit(f"error: {failed} of {len(verdicts)} cases failed")
+
+
+def _warp_verdict(device: torch.device) -> str:
+    """Short rollouts of the example robot file, on MuJoCo Warp and on plain MuJoCo."""
+    print("\nMuJoCo Warp, which compiles for about a minute the first time:", flush=True)
+    try:
+        from mempi_torch.robots.agreement import TOLERANCE, compare_engines
+
+        found = compare_engines({"path": "example"}, ["pole.mass", "arm.damping"], device, _WARP_EPISODES)
+        verdict = "ok" if found.difference < TOLERANCE else "FAILED: not plain MuJoCo's readings"
+        print(
+            f"{found.warp_rate:,.0f} steps a second on {device}, and plain MuJoCo {found.plain_rate:,.0f}; "
+            f"their readings differ by {found.difference:.1e} of their spread: {verdict}"
+        )
+    except Exception as error:
+        print(verdict := _failure(error))
+    return verdict
+
+
+def _failure(error: Exception) -> str:
+    return f"FAILED: {type(error).__name__}: {printable(str(error))[:300]}"
 
 
 def _trained(case: str, device: torch.device) -> dict[str, Any]:

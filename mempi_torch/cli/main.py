@@ -32,6 +32,7 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     new = commands.add_parser("new", help="start a project: a small simulator, its config and a test")
     new.add_argument("name", type=Path, metavar="NAME", help="of the new folder, and of the env in it")
+    new.add_argument("--from", dest="robot_file", type=Path, metavar="FILE", help="an MJCF or URDF file")
     new.set_defaults(run=lambda given: import_module("mempi_torch.cli.new").run(given))
     commands.add_parser("train", help="train a policy; `mempi train --help` lists the settings")
 

@@ -18,7 +18,7 @@ from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.last_check import last_check, spare_copy
-from mempi_torch.training.source import device_for, source_record, warn_of_idle_parameters
+from mempi_torch.training.source import device_for, require_task, source_record, warn_of_idle_parameters
 from mempi_torch.training.trainer import Trainer
 from mempi_torch.training.values import checked
 
@@ -88,6 +88,7 @@ def train(
         f"memory must be a Memory, such as Memory('window', 2), not {memory!r}",
     )
     own_options = options_for(algo, options or {})
+    require_task(source)
     place = device_for(keys.device, source, keys.episodes, keys.batch)
     problem = Problem(source, keys.horizon, keys.discount, memory, place, keys.batch)
     trainer = Trainer(problem, algo, keys.settings, own_options, keys.after_horizon)

@@ -23,7 +23,7 @@ from mempi_torch.training.film import film_episode
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.last_check import last_check
 from mempi_torch.training.resume import CHANGEABLE, flattened
-from mempi_torch.training.source import device_for, instantiated, randomized, source_record
+from mempi_torch.training.source import device_for, instantiated, randomized, require_task, source_record
 from mempi_torch.training.trainer import Trainer
 
 _SECONDS_PER_IMAGE = 2.0
@@ -37,6 +37,7 @@ class Run:
         self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
         began = time.perf_counter()
         source = instantiated(config.env, config.name)
+        require_task(source)
         ranks = self._ranks = ranks.on(device_for(config.device, source, config.episodes, config.batch))
         source = randomized(source, config.randomize, config, ranks.device)
         problem = Problem(

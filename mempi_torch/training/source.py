@@ -11,7 +11,8 @@ from torch import Tensor
 from mempi_torch.gym.simulator import GymSimulator
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.runtime.devices import resolve_device
-from mempi_torch.runtime.errors import MempiError
+from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.simulation.check import Finding
 from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.randomized import Randomized
 from mempi_torch.training.keys import Keys
@@ -79,6 +80,19 @@ def warn_of_idle_parameters(source: Source, device: torch.device) -> None:
             "from it, override set_parameters",
             stacklevel=1,
         )
+
+
+def robot_findings(source: Source) -> list[Finding]:
+    """What the simulator of a robot file loaded and assumed. Any other source has none."""
+    return getattr(_nominal(source), "robot_findings", list)()
+
+
+def require_task(source: Source) -> None:
+    """A robot file can be checked and fitted without a task, but not trained."""
+    for finding in robot_findings(source):
+        require(finding.verdict != "FAILED", finding.message)
+        if finding.verdict == "warning":
+            warnings.warn(finding.message, stacklevel=1)
 
 
 def device_for(name: str | torch.device, source: Source, episodes: int, batch: int) -> torch.device:

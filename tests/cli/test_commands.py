@@ -20,7 +20,12 @@ SMALL = ("episodes=200", "iterations=2", "env.state_resolution=24")
     "path", sorted(CONFIG_FOLDER.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}={path.stem}"
 )
 def test_every_config_composes_and_matches_the_python_defaults(path: Path):
-    needed = {"file": ["env.path=x"], "log": ["env.path=x"], "gym": ["env.id=x"]}.get(path.stem, [])
+    needed = {
+        "file": ["env.path=x"],
+        "log": ["env.path=x"],
+        "mujoco": ["env.path=x"],
+        "gym": ["env.id=x"],
+    }.get(path.stem, [])
     config = typed(Config, composed([f"{path.parent.name}={path.stem}", *needed]))
     if path.parent.name == "algo":
         assert config.algo == {"name": path.stem, **asdict(type(config.options)())}

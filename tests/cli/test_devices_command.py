@@ -6,6 +6,12 @@ from mempi_torch.cli import devices
 SMALL = {"tiny": ("env=tiger", {"algo": "model_based", "options": {"effort": 0}})}
 
 
+@pytest.fixture(autouse=True)
+def without_warp(monkeypatch):
+    """It would compile for a minute. benchmarks/robot_engines.py runs it."""
+    monkeypatch.setattr(devices, "find_spec", lambda _: None)
+
+
 @pytest.fixture
 def second_device(monkeypatch):
     """The CPU under another name, whose summary passes through a given function."""
@@ -47,6 +53,17 @@ def test_a_second_device_is_held_to_the_cpu(mempi, second_device, change, verdic
     second_device(change)
     done = mempi("devices")
     assert done.stdout.endswith(f"| {verdict} |\n") and done.returncode == (verdict != "ok")
+
+
+@pytest.mark.parametrize(("difference", "code"), [(1e-5, 0), (0.1, 1), (float("nan"), 1)])
+def test_warp_is_held_to_plain_mujoco(mempi, monkeypatch, difference, code):
+    from mempi_torch.robots import agreement
+
+    monkeypatch.setattr(devices, "CASES", {})
+    monkeypatch.setattr(devices, "find_spec", lambda _: True)
+    monkeypatch.setattr(agreement, "compare_engines", lambda *_: agreement.Agreement(difference, 1, 1))
+    done = mempi("devices", "--device", "cpu")
+    assert done.returncode == code and ("FAILED" in done.stdout) == bool(code)
 
 
 def test_a_gpu_that_is_not_there_is_refused(refusal):
