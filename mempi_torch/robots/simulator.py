@@ -89,6 +89,7 @@ class MujocoSimulator(Simulator):
         self._centres, self._periods = self._turns(targets)
         asked = None if physics_step is None else positive(physics_step, "env.physics_step")
         choose_step(self._physics, self.time_step, asked, self._trials, file.notes)
+        self.model_parameters = frozenset(self._physics.known) - {"time_step"}  # those of `env.parameters`
         # As attributes, where `mempi fit` looks for the values that it starts from.
         vars(self).update(
             {name: float(one.nominal) for name, one in self._physics.known.items()} | vars(self)

@@ -18,6 +18,20 @@ _POSITIONS, _SPEEDS = int(Stage.mjSTAGE_POS), int(Stage.mjSTAGE_VEL)
 Fields = dict[str, Tensor]
 
 
+def _quadratic_form() -> np.ndarray:
+    """[16, 9], from the products of a quaternion's parts to R = (w² - v·v) I + 2 v vᵀ + 2 w [v]×."""
+    form, identity = np.zeros((4, 4, 3, 3)), np.eye(3)
+    form[0, 0] = identity
+    for k, axis in enumerate(identity, 1):
+        form[0, k] = 2 * np.cross(axis, identity).T
+        form[k, 1:] = 2 * axis[:, None] * identity[:, None]
+        form[k, k] -= identity
+    return form.reshape(16, 9)
+
+
+_TO_MATRIX = Constant(_quadratic_form())
+
+
 class Joint(NamedTuple):
     """A hinge in rad and rad/s, or a slide in m and m/s. Both are [B]."""
 
@@ -152,5 +166,6 @@ class Frame:
         return torch.atan2(y, x)
 
     def _turned(self, own: Constant) -> Tensor:
-        axes = self._robot.field("xmat", _POSITIONS)[:, self._body].reshape(-1, 3, 3)
+        quat = self._robot.field("xquat", _POSITIONS)[:, self._body]  # Warp keeps no matrices
+        axes = ((quat[:, :, None] * quat[:, None]).flatten(1) @ _TO_MATRIX.like(quat)).view(-1, 3, 3)
         return axes @ own.like(axes)

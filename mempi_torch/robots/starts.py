@@ -15,6 +15,7 @@ from mempi_torch.robots.task import Bounds, Goal, brisk_speeds
 from mempi_torch.runtime.errors import require
 
 _ANGLE, _LENGTH, _TILT = 0.05, 0.02, 0.1  # how far from the file's pose: rad, of the robot's size, and rad
+_SUNK = 5e-5  # m into the floor, so that rounding does not decide whether a robot starts in contact
 _AT_GOAL = 0.4  # the share of exploring starts that begin near the goal
 Spans = dict[Coordinate, tuple[float, float]]
 
@@ -152,5 +153,5 @@ class _FreeBody:
         if isfinite(self._floor):
             vertical = torch.stack([-tilt.sin() * axis.sin(), tilt.sin() * axis.cos(), tilt.cos()], 1)
             depth = (vertical @ self._points.like(values) - self._radii.like(values)).amin(1)
-            place[:, 2] = place[:, 2].maximum(self._floor - depth)
+            place[:, 2] = place[:, 2].maximum(self._floor - _SUNK - depth)
         return torch.cat([place, turn @ self._then_rest.like(values)], 1)

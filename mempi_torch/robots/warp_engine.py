@@ -34,6 +34,7 @@ class WarpEngine(Engine):
         entries = [entry for parameter in parameters.values() for entry in parameter.entries]
         varied = {entry.field for entry in entries} | set(_DERIVED if self._is_inertial else ())
         model = copy(model)
+        model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)  # Warp has none to disable
         for field, indices, _ in entries:  # Warp leaves out for good a force whose coefficient is 0 now
             if field in ("dof_damping", "dof_frictionloss", "jnt_stiffness"):
                 field_of(model, field).flat[indices] += 1e-12
