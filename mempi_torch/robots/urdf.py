@@ -140,7 +140,9 @@ def _mend_inertias(robot: Element, notes: Notes) -> None:
             moments[:2] += max(0, moments[2] * (1 + 1e-9) - moments[:2].sum()) / 2
             if (moments != given).any():
                 _set_inertial(link, masses[name], axes * moments @ axes.T)
-            impossible += [name] * bool(abs(moments - given).max() > 0.01 * abs(given[2]) + _TOKEN_INERTIA)
+            matters = masses[name] > 0.01 * sum(masses.values()) and name != "world"
+            if matters and abs(moments - given).max() > 0.01 * abs(given[2]) + _TOKEN_INERTIA:
+                impossible.append(name)
     if guessed:
         notes.doubts.append(
             f"links with no <inertial> weigh what their shapes would in water: {listed(guessed)}"
