@@ -23,8 +23,9 @@ from mempi_torch.gym.probe import probed
 from mempi_torch.gym.quantities import Reader
 from mempi_torch.gym.spaces import IMAGE_ADVICE
 from mempi_torch.gym.wiring import Wiring
-from mempi_torch.gym.workers import MOST_UNASKED, usable_cores
+from mempi_torch.gym.workers import MOST_UNASKED
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming
 

@@ -28,15 +28,6 @@ _PROGRAM = (
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def usable_cores() -> int:
-    """Those that this process may run on, divided among torchrun's ranks on this machine."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as quota:
-        allowed, period = map(int, quota.read().split())
-        cores = min(cores, round(allowed / period))
-    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
-
-
 class Worker:
     """One process. `stop` ends it, and so does the loss of this object or the interpreter's exit."""
 

@@ -12,7 +12,7 @@ _TURNS = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _AROUND = np.stack([np.cos(_TURNS), np.sin(_TURNS)])
 _SLENDER = 0.2  # a shape this much thinner than it is long is drawn as one thick line
 _MOST_PARTS = 48
-_ELEVATION, _FROM_ABOVE = 0.25, 1.2  # rad
+_ELEVATION, _FROM_ABOVE = 0.25, 1.2  # rad; a free robot is seen level with its floor
 # Points on a body, [N, 3] in its frame, and the width of the line through them; None for their outline.
 _Part = tuple[int, np.ndarray, float | None]
 
@@ -27,7 +27,8 @@ def draw_episode(model: mujoco.MjModel, positions: np.ndarray) -> list[list[Shap
         places.append(data.xpos.copy())
         turns.append(data.xmat.reshape(-1, 3, 3).copy())
         centres.append(data.xipos[moves].copy())
-    view, origins, axes = _view(np.array(centres)), np.array(places), np.array(turns)
+    view = _view(np.array(centres), 0 if geometry.free_joints(model) else _ELEVATION)
+    origins, axes = np.array(places), np.array(turns)
     carriers = sorted(set(model.body_weldid[moves].tolist()))
     frames: list[list[tuple[float, Shape]]] = [[] for _ in positions]
     for body, points, width in _parts(model, size):
@@ -43,14 +44,15 @@ def draw_episode(model: mujoco.MjModel, positions: np.ndarray) -> list[list[Shap
     return [[*floor, *(shape for _, shape in sorted(frame, key=lambda one: one[0]))] for frame in frames]
 
 
-def _view(centres: np.ndarray) -> np.ndarray:
+def _view(centres: np.ndarray, elevation: float) -> np.ndarray:
     """[3, 3], whose rows point right, up and at the viewer. centres: [steps, bodies, 3]."""
     paths = (centres - centres.mean(0)).reshape(-1, 3)
     spread = paths.T @ paths
     right = np.append(np.linalg.eigh(spread[:2, :2] + np.diag([1e-12, 0]))[1][:, 1], 0)
     right *= np.sign(right[abs(right).argmax()])
     level = np.cross(right, [0, 0, 1])
-    elevation = _FROM_ABOVE if 1e3 * spread[2, 2] < level @ spread @ level else _ELEVATION
+    if elevation and 1e3 * spread[2, 2] < level @ spread @ level:  # it moves in a level plane
+        elevation = _FROM_ABOVE
     near = level * np.cos(elevation) + np.array([0, 0, np.sin(elevation)])
     return np.stack([right, np.cross(near, right), near])
 

@@ -3,11 +3,9 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 
 import mujoco
 import numpy as np
-import psutil
 import torch
 from mujoco.batch import Batch, SimulationError
 from torch import Tensor
@@ -15,6 +13,7 @@ from torch import Tensor
 from mempi_torch.robots.notes import silenced
 from mempi_torch.robots.parameters import Parameter
 from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.threads import usable_cores
 
 Stage = mujoco.mjtStage
 
@@ -58,11 +57,7 @@ class Engine(ABC):
 def thread_count() -> int:
     """OMP_NUM_THREADS, as for torch, or else the cores that this process may use."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    if asked.isdecimal() and int(asked) > 0:
-        return int(asked)
-    with suppress(AttributeError):  # macOS has no affinity
-        return len(psutil.Process().cpu_affinity())
-    return os.cpu_count() or 1
+    return int(asked) if asked.isdecimal() and int(asked) > 0 else usable_cores()
 
 
 class BatchEngine(Engine):

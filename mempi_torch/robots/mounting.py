@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 
 from mempi_torch.robots import geometry
+from mempi_torch.robots.notes import Notes, silenced
 from mempi_torch.robots.robot_file import RobotFile, unused
 from mempi_torch.robots.settings import by_name, listed, number, require_among
 from mempi_torch.runtime.errors import require
@@ -78,6 +79,21 @@ def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[st
     if file.bare and (is_free or floor or not file.is_urdf):
         file.notes.doubts.append(
             f"without their meshes, these cannot collide: {listed(dict.fromkeys(file.bare))}"
+        )
+
+
+def note_overlaps(model: mujoco.MjModel, notes: Notes) -> None:
+    """Shapes that overlap in the file's own pose push apart for ever, which can jam a joint."""
+    data, pairs = mujoco.MjData(model), {}
+    with silenced():
+        mujoco.mj_fwdPosition(model, data)
+    for geoms in data.contact.geom[data.contact.dist < -0.01 * geometry.robot_size(model)]:
+        if geoms.min() >= 0 and not np.isin(model.geom_type[geoms], list(map(int, geometry.GROUNDS))).any():
+            pairs[" and ".join(model.body(body).name for body in model.geom_bodyid[geoms])] = None
+    if pairs:
+        notes.doubts.append(
+            f"shapes overlap in the file's pose, which may jam a joint: {listed(pairs)}; "
+            "exclude that contact in the file, or set env.contacts=false"
         )
 
 

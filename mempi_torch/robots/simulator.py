@@ -1,5 +1,6 @@
 """A robot file behind the simulator contract."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from math import tau
 from pathlib import Path
@@ -16,7 +17,7 @@ from mempi_torch.robots.constant import Constant, shortest
 from mempi_torch.robots.coordinates import OF_FRAMES
 from mempi_torch.robots.delays import Delay, take_delays
 from mempi_torch.robots.drawing import draw_episode
-from mempi_torch.robots.mounting import ON_JOINTS, lock_joints, mount
+from mempi_torch.robots.mounting import ON_JOINTS, lock_joints, mount, note_overlaps
 from mempi_torch.robots.overview import overview
 from mempi_torch.robots.physics import DIVERGED, Physics
 from mempi_torch.robots.physics_step import choose_step
@@ -31,6 +32,7 @@ from mempi_torch.simulation.check import Finding
 from mempi_torch.simulation.contract import Shape, Simulator, Step
 
 _EPISODE_SECONDS = 8.0
+_VIOLENT = 10  # a jolt in one step with the energy of a fall by the robot's whole size
 
 
 class MujocoSimulator(Simulator):
@@ -87,6 +89,7 @@ class MujocoSimulator(Simulator):
         self._mixing, self._idle, self._safe = map(Constant, (chosen.mixing, chosen.idle, chosen.safe))
         self._late = Delay([motor_delays[model.actuator(k).name] for k in range(model.nu)], [0] * model.nu)
         self._centres, self._periods = self._turns(targets)
+        note_overlaps(model, file.notes)
         asked = None if physics_step is None else positive(physics_step, "env.physics_step")
         choose_step(self._physics, self.time_step, asked, self._trials, file.notes)
         self.model_parameters = frozenset(self._physics.known) - {"time_step"}  # those of `env.parameters`
@@ -121,7 +124,13 @@ class MujocoSimulator(Simulator):
         return self._begin(self._starts.usual(episodes, generator), generator)
 
     def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
-        return self._begin(self._starts.exploring(episodes, generator), generator)
+        """A pose drawn joint by joint may lie inside an obstacle or tear a string. Such a one is not used."""
+        wide, usual = self._starts.exploring(episodes, generator), self._starts.usual(episodes, generator)
+        with warnings.catch_warnings(action="ignore"):
+            after, _, diverged = self._physics.step(wide, self._safe.like(wide).expand(episodes, -1))
+        violent = self._goal.energy(after - wide) > _VIOLENT
+        violent = violent if diverged is None else violent | diverged
+        return self._begin(torch.where(violent[:, None], usual, wide), generator)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         before, sent, sensed = state.split([self._width, self._late.width, self._readings.delay.width], 1)

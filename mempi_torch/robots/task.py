@@ -71,8 +71,11 @@ class Goal:
         values = torch.stack([one.read(robot) for one in self.targets], 1)
         errors = shortest(values - self._targets.like(values), self._periods)
         distance = errors.square() @ self._error_weights.like(values)
-        energy = robot.motion[:, self._speeds].square() @ self._speed_weights.like(values)
-        return (distance + 2).reciprocal() + 0.5 / (energy.add(distance, alpha=_NEAR**-2) + 1)
+        return 1 / (distance + 2) + 0.5 / (self.energy(robot.motion).add(distance, alpha=_NEAR**-2) + 1)
+
+    def energy(self, motion: Tensor) -> Tensor:
+        """E, as [B]."""
+        return motion[:, self._speeds].square() @ self._speed_weights.like(motion)
 
 
 class Bounds:

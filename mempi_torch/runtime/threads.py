@@ -1,10 +1,19 @@
-"""Keeping small problems on one thread."""
+"""How many cores there are, and keeping small problems on one thread."""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, divided among torchrun's ranks on this machine."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as quota:
+        allowed, period = map(int, quota.read().split())
+        cores = min(cores, round(allowed / period))
+    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
 
 
 @contextmanager

@@ -17,6 +17,7 @@ import torch
 from mempi_torch import MempiError
 from mempi_torch.gym import payoff, workers
 from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.simulation.guard import blaming
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -153,8 +154,11 @@ def test_a_lost_worker_ends_the_run_with_a_checkpoint(walk, mempi, tmp_path, mon
 
 SCRIPT = """
 import os, re, signal, sys, gymnasium, numpy as np
+from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym import payoff
+from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym.copies import Recipe
+from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym.pools import Pool
 
 print("script", flush=True)
@@ -198,4 +202,4 @@ def test_a_hung_worker_of_a_script_ends_with_its_parent(tmp_path, name):
 def test_ranks_divide_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(2), raising=False)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
-    assert workers.usable_cores() == 1
+    assert usable_cores() == 1

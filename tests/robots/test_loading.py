@@ -150,6 +150,12 @@ def test_a_needlessly_tiny_physics_step_is_replaced_but_a_needed_one_stays(load)
     assert "which is 3 of 0.00167 s" in told(load(ARM, time_step=0.005))
 
 
+def test_shapes_that_jam_a_joint_are_named(load):
+    text = mjcf('<geom size="0.1"/><body name="rod"><joint name="hinge"/><geom size="0.1"/></body>')
+    assert "may jam a joint: world and rod" in told(load(text, **MOTOR))
+    assert "may jam" not in told(load(text, contacts=False, **MOTOR)) + told(load(PENDULUM, **MOTOR))
+
+
 def test_a_locked_joint_leaves_its_body_where_it_was_put(load):
     whole, locked = load(ARM), load(ARM, lock={"shoulder": 0.7})
     assert [one.name for one in locked.actuators] == ["bend"] and locked.sensors[0].name == "gyro_x"

@@ -149,6 +149,14 @@ def test_free_bodies_start_as_asked_and_on_the_floor(load, generator):
     assert -5e-4 < clearance.min() < 5e-4
 
 
+def test_exploring_starts_reach_the_goal_but_not_into_an_obstacle(load, generator):
+    ball = '<body><joint name="x" type="slide" axis="1 0 0" range="-1 1"/><geom size="0.01"/></body>'
+    text = mjcf(f'<geom pos="-0.6 0 0" size="0.4"/>{ball}')
+    places = load(text, motors={"x": 1}, goal={"x": 0.5}).exploring_starts(500, generator).state[:, 0]
+    assert ((places - 0.5).abs() < 0.05).sum() > 80 and places.max() > 0.9
+    assert places.min() < -0.1 and not ((places + 0.6).abs() < 0.3).any()
+
+
 def test_a_fallen_robot_ends_its_episode(load, generator):
     robot = load(BALANCER, goal={"torso.tilt": 0}, **WHEELS)
     step = robot.reset(4, generator)
