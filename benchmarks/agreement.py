@@ -2,8 +2,9 @@
 
     python benchmarks/agreement.py RUN_FOLDER
 
-On episodes of the run's simulator, on random readings, and on the two float32 neighbours between which a
-split lies. C runs on the processors of benchmarks/avr.py, and needs its tools. It also needs onnxruntime.
+On whole episodes of the run's simulator with faults in them, on random readings, and on the two float32
+neighbours between which a split lies. C runs on the processors of benchmarks/avr.py, and needs its tools.
+It also needs onnxruntime.
 """
 
 import argparse
@@ -27,11 +28,17 @@ from mempi_torch.training.source import instantiated
 
 
 class Recording(Controller):
+    """One step in fifty has a reading of NaN."""
+
+    rng = np.random.default_rng(0)
+
     def reset(self) -> None:
         super().reset()
         self.readings: list[list[float]] = []
 
     def step(self, readings):
+        if self.rng.random() < 0.02:
+            readings[self.rng.integers(len(readings))] = np.nan
         self.readings.append(readings)
         return super().step(readings)
 
@@ -45,10 +52,12 @@ def recorded(policy: Policy, simulator: Simulator, episodes: int = 5) -> avr.Epi
 def on_splits(policy: Policy, episodes: avr.Episodes, pairs: int = 1000) -> avr.Episodes:
     """Episodes of one step, by bisection of one reading between two steps that lie in different cells."""
     steps, rng = torch.tensor([row for episode in episodes for row in episode]), np.random.default_rng(0)
+    steps = steps[steps.isfinite().all(1)]
     features = Features(policy.interface.sensors, torch.device("cpu"))
 
     def cells(readings: torch.Tensor) -> torch.Tensor:
-        return policy.tree.find(features(Signals(policy.interface).push(readings)))
+        sensed = features(Signals(policy.interface).push(readings))
+        return policy.tree.find(torch.nn.functional.pad(sensed, (0, len(policy.interface.filters))))
 
     one, other = (steps[rng.integers(len(steps), size=pairs)] for _ in range(2))
     other = torch.where(torch.eye(steps.shape[1])[rng.integers(steps.shape[1], size=pairs)] > 0, other, one)

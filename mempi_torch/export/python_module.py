@@ -23,9 +23,11 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.templates import fill_template
 
-# The 40 characters from "0" on need no escape in a bytes literal, so an entry is usually one byte both in
-# the file and in memory, and MicroPython can leave a frozen table in flash.
+# The 40 characters from "0" on need no escape in a bytes literal, so a table takes as many bytes in
+# the file as in memory, and MicroPython can leave a frozen one in flash.
 _BASE = 40
+# MicroPython needs room for a second copy of the literal that it is reading, so blocks are small.
+_SPLITS_IN_A_BLOCK, _NUMBERS_IN_A_BLOCK = 16, 1000
 
 
 def python_module(policy: Policy, name: str) -> list[bytes]:
@@ -56,19 +58,27 @@ def _grid_fields(policy: Policy) -> dict[str, object]:
     interface = policy.interface
     rows, row_of_stage = distinct_rows(policy)
     digits = next(count for count in range(1, 64) if _BASE**count >= interface.entries)
-    spelling = np.arange(interface.entries)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE + ord("0")
-    characters = spelling.astype(np.uint8).take(rows, axis=0)
+    packed = max(count for count in range(1, 6) if interface.entries**count <= _BASE**digits)
+    cells = np.pad(rows.ravel(), (0, -rows.size % packed))
+    numbers = sum((cells[k::packed] * interface.entries**k for k in range(1, packed)), cells[::packed])
+    spelling = np.arange(interface.entries**packed)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE
+    text = (spelling + ord("0")).astype(np.uint8).take(numbers, axis=0).tobytes().decode()
+    width, has_shared_rows = digits * _NUMBERS_IN_A_BLOCK, len(rows) < len(row_of_stage)
     return {
         "actions": ascii(tuple(product(*(a.labels or a.values for a in interface.actuators)))),
         "memory_values": interface.memory_values,
         "memory_choices": interface.memory_choices,
         "window_base": interface.window_base if interface.memory.kind == "window" else 0,
         "window_holds_actions": bool(interface.memory.actions),
-        "row_of_stage": tuple(row_of_stage),
+        "row_of_stage": tuple(row_of_stage) if has_shared_rows else f"range({len(rows)})",
         "stage_after_last": stage_after_last(policy),
         "base": _BASE,
         "digits": digits,
-        "rows": "\n".join(f'    b"{row.tobytes().decode()}",' for row in characters),
+        "packed": packed,
+        "entries": interface.entries,
+        "columns": interface.columns,
+        "numbers_in_a_block": _NUMBERS_IN_A_BLOCK,
+        "blocks": "\n".join(f'    b"{text[k : k + width]}",' for k in range(0, len(text), width)),
     }
 
 
@@ -79,11 +89,16 @@ def _tree_fields(policy: Policy, tree: Tree) -> dict[str, object]:
         features[k] = _float32(half_turns(sensors[k])) if kind in ("sine", "cosine") else f'"{kind}"'
     nodes = [*range(tree.splits), *(-1 - entry for entry in policy.table[0].tolist())]
     numbers = np.column_stack([tree.weights.cpu().numpy(), tree.thresholds.cpu().numpy()]).astype("<f4")
-    splits = zip(numbers, tree.children.tolist(), strict=True)
+    links = np.array(nodes, "<i4")[tree.children.cpu().numpy()]
+    splits = np.hstack([numbers.view("<i4"), links])
+    blocks = (splits[k : k + _SPLITS_IN_A_BLOCK] for k in range(0, len(splits), _SPLITS_IN_A_BLOCK))
     roots = zip(tree.roots.tolist(), actuators, strict=True)
     return {
         "features": f"({', '.join(features)},)",
-        "splits": "\n".join(f"    ({row.tobytes()!r}, {nodes[a]}, {nodes[b]})," for row, (a, b) in splits),
+        "split": f"<{numbers.shape[1]}f2i",
+        "split_bytes": 4 * splits.shape[1],
+        "splits_in_a_block": _SPLITS_IN_A_BLOCK,
+        "blocks": "\n".join(f"    {block.tobytes()!r}," for block in blocks),
         "trees": ascii(tuple((nodes[root], a.labels or a.values) for root, a in roots)),
         **_filter_fields(policy.interface),
     }

@@ -21,7 +21,7 @@ from mempi_torch.simulation.score import behaviour_of, score_behaviour
 from mempi_torch.training.trainer import Trainer
 
 _STEP_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.05, 24, 512  # the share is of training's simulator steps
-_MARGIN = 1.0  # on each side, as a multiple of the way from the median to the extreme
+_MARGIN = 2.0  # a limit lies so many times as far from the median as the farthest reading
 _RANDOM_EVERY, _HELD = 3, 4  # every third episode has random commands, each held for so many steps
 _ENDING_SHARE, _FEWEST_ENDINGS = 0.1, 3
 
@@ -122,11 +122,10 @@ def _highest(own: np.ndarray, living: np.ndarray, last: np.ndarray, is_free: boo
     survived = np.nanmax(living)
     beyond = last[last > survived]
     if len(beyond) >= max(_ENDING_SHARE * len(last), _FEWEST_ENDINGS):
-        return float(np.median(beyond))
-    # A reading that dwells at one end of its range still gets room beyond that end.
-    highest = np.nanmax(own)
-    reach = max(highest - np.nanmedian(own), (highest - np.nanmin(own)) / 4)
-    return inf if is_free else float(highest + _MARGIN * reach)
+        return float(np.quantile(beyond, 0.1))
+    # The same on both sides, since a table that always swings up to the left may one day need the right.
+    median = np.nanmedian(own)
+    return inf if is_free else float(median + _MARGIN * np.nanmax(abs(own - median)))
 
 
 def _drifts(readings: np.ndarray) -> bool:

@@ -50,7 +50,7 @@ def test_has_a_margin_or_the_limit_that_ends_episodes_and_none_for_what_drifts(s
     envelope = measured_envelope(Problem(Gauges()), AT_REST, seed, 10**7)
     lean, shake, count, walk, setpoint, constant, hanging, spinning, switch = envelope
     assert lean[0] == -OPEN and 1 < lean[1] < 1.05
-    assert shake == pytest.approx((8, 12), abs=0.05) and setpoint == pytest.approx((-0.5, 1.5), abs=0.07)
+    assert shake == pytest.approx((8, 12), abs=0.05) and setpoint == pytest.approx((-0.5, 1.5), abs=0.12)
     assert [end % (2 * pi) for end in hanging] == pytest.approx([pi - 0.4, pi + 0.4], abs=0.02)
     assert count is walk is constant is spinning is switch is None
     assert outside(envelope, Gauges.sensors, [-9, 10, 1e9, 1e9, 0, 0, 0.3 - pi, 0, 0]) == []
