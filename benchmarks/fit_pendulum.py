@@ -30,9 +30,9 @@ def record(path: Path, mass: float, length: float, seed: int) -> None:
     np.savetxt(path, rows, "%.6f", ",", header="time,angle,angular_velocity,torque", comments="")
 
 
-def fitted(log: Path, *words: str) -> dict:
-    """The content of fit.json, written beside the log, with the `seconds` that the whole command took."""
-    start, out = time.perf_counter(), log.with_suffix("")
+def fitted(log: Path, *words: str, out: Path | None = None) -> dict:
+    """The content of fit.json, written beside the log or in `out`, with the `seconds` that it all took."""
+    start, out = time.perf_counter(), out or log.with_suffix("")
     command = [sys.executable, "-m", "mempi_torch", "fit", str(log), *words, "--out", str(out)]
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode:

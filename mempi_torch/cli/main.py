@@ -41,7 +41,21 @@ def _parser() -> ArgumentParser:
     )
     check = commands.add_parser("check", help="test a simulator against the contract")
     fit = commands.add_parser("fit", help="fit a simulator's parameters, delay and noise to a robot's log")
-    fit.add_argument("log", type=Path, metavar="LOG", help="a CSV file, such as `mempi record` writes")
+    fit.add_argument("log", metavar="LOG...", help="CSV or MATLAB files, such as `mempi record` writes")
+    fit.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=TITLE",
+        help="the column of a sensor, an actuator or time; repeatable; TITLE*FACTOR+OFFSET converts it",
+    )
+    fit.add_argument(
+        "--check", type=Path, action="append", default=[], metavar="LOG", help="only predicted, never fitted"
+    )
+    fit.add_argument("--period", type=float, metavar="SECONDS", help="between rows; default: by the clock")
+    fit.add_argument("--max-gap", type=float, metavar="SECONDS", help="the longest pause that is not a gap")
+    fit.add_argument("--encoding", help="of a log in a code page, such as cp1252")
+    fit.add_argument("--decimal", help="point or comma, where the numbers do not show which")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR")
     fit.add_argument(
         "--max-delay", type=int, default=8, metavar="STEPS", help="the longest to try; default: 8"

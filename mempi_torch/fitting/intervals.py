@@ -1,5 +1,6 @@
 """How far the parameters could be from their estimates, and which of them the log cannot tell apart."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import t as student
 from torch import Tensor
 
-from mempi_torch.fitting.model import FRACTION, TIMING
-from mempi_torch.fitting.search import Estimate
+from mempi_torch.fitting.model import TIMING
 
 CONFIDENCE = 0.99
 _VAGUE = 0.25  # of its range: a parameter that could be further than this from its estimate is not determined
+_LEAST_FREEDOM = 5  # a few long windows still hold several independent errors each
 _NARROW = 0.05  # the same: drawing one from so narrow an interval does no harm
 _TANGLED = 5.0  # times narrower would its interval be, were the others known
 
@@ -21,6 +22,7 @@ class Intervals(NamedTuple):
 
     tangled: groups of parameters that can stand in for each other. idle: others that stay undetermined.
     joint_reach: [P], with enough of each group held fixed, at a reach of 0, to determine the rest.
+    fixed: those held fixed, each with the others whose estimates go with its own.
     """
 
     reach: Tensor
@@ -28,32 +30,37 @@ class Intervals(NamedTuple):
     tangled: list[list[int]]
     idle: list[int]
     joint_reach: Tensor
+    fixed: dict[int, list[int]]
 
 
-def intervals_of(estimate: Estimate) -> Intervals:
-    objective = estimate.objective
-    errors, slope = (part[0] for part in objective.linearised(estimate.candidate[None]))
+def intervals_of(errors: Tensor, slope: Tensor, blind: Tensor, others: Sequence[Tensor] = ()) -> Intervals:
+    """errors: [S, I], and slope: [S, I, P + 2], in deviations. blind: as from `blind_spots`.
+
+    others: each [P + 2], the way to another estimate that the log supports as well. An exact simulator
+        would have none, so they measure what it lacks, and each interval takes them in.
+    """
     alone = slope.square().sum((0, 1)).add(1).rsqrt()  # the deviation of each, were the others known
-    slope = slope - slope @ objective.blind
+    slope = slope - slope @ blind
     information, scores = slope.flatten(0, 1).T @ slope.flatten(0, 1), (slope * errors[:, :, None]).sum(1)
-    quantile = float(student.ppf((1 + CONFIDENCE) / 2, len(errors) - 1))
+    quantile = float(student.ppf((1 + CONFIDENCE) / 2, max(len(errors) - 1, _LEAST_FREEDOM)))
 
     def spread(free: Tensor) -> tuple[Tensor, Tensor]:
         """The wider of what the likelihood says and of how much the segments disagree; and the covariance."""
         kept = information * free * free[:, None]
         covariance = torch.linalg.inv(kept + torch.eye(len(free))) * free * free[:, None]
-        return quantile * covariance.diagonal().maximum(
-            (scores @ covariance).square().sum(0)
-        ).sqrt(), covariance
+        reach = quantile * covariance.diagonal().maximum((scores @ covariance).square().sum(0)).sqrt()
+        # With some held fixed, only the part of a way counts that does not follow from theirs.
+        ways = [(way + covariance @ information @ (way * ~free)).abs() * free for way in others]
+        return reach.hypot(torch.stack([0 * reach, *ways]).amax(0)), covariance
 
     def knotted(reach: Tensor, least: float = _VAGUE) -> Tensor:
         return ((reach > least) & (reach > _TANGLED * quantile * alone))[:count]
 
-    count, free = len(estimate.candidate[:TIMING]), torch.ones(len(information), dtype=torch.bool)
+    count, free = len(information) + TIMING + 1, torch.ones(len(information), dtype=torch.bool)
     reach, covariance = spread(free)
     deviations = covariance.diagonal().sqrt()
-    linked = ((covariance / deviations / deviations[:, None]).abs() > 0.3)[:count, :count]
-    linked &= (reach > _TANGLED * quantile * alone)[:count, None] & knotted(reach)
+    related = ((covariance / deviations / deviations[:, None]).abs() > 0.3)[:count, :count]
+    linked = related & (reach > _TANGLED * quantile * alone)[:count, None] & knotted(reach)
     labels = torch.from_numpy(connected_components(linked.numpy(), directed=False)[1])
     groups = [(labels == label).nonzero()[:, 0].tolist() for label in labels.unique()]
     tangled = [group for group in groups if len(group) > 1]
@@ -65,6 +72,5 @@ def intervals_of(estimate: Estimate) -> Intervals:
         trials = [free.index_fill(0, k, False) for k in loose.nonzero()]
         free = min(trials, key=lambda trial: float(spread(trial)[0][:count][loose].sum()))
         joint = spread(free)[0]
-    return Intervals(
-        reach[:count], float(reach[FRACTION + 1]) * objective.model.blends, tangled, idle, joint[:count]
-    )
+    fixed = {k: [j for j in range(count) if j != k and related[k, j]] for k in range(count) if not free[k]}
+    return Intervals(reach[:count], float(reach[-1]), tangled, idle, joint[:count], fixed)

@@ -1,6 +1,7 @@
 """What is fitted: the plant behind a delay, on the log's own clock."""
 
 from collections.abc import Callable
+from copy import copy
 from math import ceil
 
 import torch
@@ -8,11 +9,11 @@ from torch import Tensor
 
 from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.fitting.plant import Plant
-from mempi_torch.fitting.recording import Recording, Segments
+from mempi_torch.fitting.recording import Recording, Segments, can_mix
 from mempi_torch.fitting.wandering import Moves
 from mempi_torch.runtime.errors import require
 
-# From states [C, S, D] and the number of a step, to the next states and the errors of its readings [C, S, K].
+# From states [C, S, D] and the number of a row, to the next states and the errors of its readings [C, S, K].
 Advance = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 # A candidate holds the places of the P parameters in their ranges, and then these. All but the last, which
 # counts the delay's whole steps, run from 0 to 1. TIMING is the share of the clock's jitter that is real.
@@ -44,10 +45,7 @@ class Model:
         self.spread = recording.spread.maximum(1e-3 * moves.next_readings.std(0)).clamp(min=1e-12)
         self.settling = ceil(int((self.scales > 0).sum()) / len(recording.sensors)) + 2
         self.nudge = 5e-4 if plant.dtype == torch.float64 else 4e-3
-        self.blends = not any(
-            actuator.labels or actuator.values == tuple(range(len(actuator.values)))
-            for actuator in plant.simulator.actuators
-        )
+        self.blends = can_mix(plant.simulator)
         drift = shortest(moves.next_state - state, self.state_periods).nan_to_num()
         noise = shortest(moves.next_readings - readings, self.periods).nan_to_num()
         real = drift.std(0) > 1e-5 * self.scales.where(self.scales > 0, torch.inf)
@@ -55,6 +53,16 @@ class Model:
             noise = noise - drift[:, real] @ torch.linalg.lstsq(drift[:, real], noise).solution
         self.as_given = torch.cat([plant.ranges.places(plant.nominal), state.new_tensor([0.5, 0, 0])])
         self.own_drift, self.own_noise = drift.std(0).where(real, 0), noise.std(0)
+
+    def on(self, recording: Recording) -> "Model":
+        """The same, for other rows."""
+        other = copy(self)
+        other.recording = recording
+        return other
+
+    def lead(self, delay: float) -> int:
+        """The rows after a gap in which commands from before it may still arrive."""
+        return ceil(delay / self.recording.substeps)
 
     def delay(self, candidate: Tensor) -> float:
         return float(candidate[WHOLE] + candidate[FRACTION] * self.blends)
@@ -64,12 +72,15 @@ class Model:
         recording, rows = self.recording, segments.rows
         values = self.plant.ranges.values(candidates[:, :TIMING])
         stepper = self.plant.with_values(values.repeat_interleave(len(segments), 0))
-        timing, fraction = (
-            candidates[:, TIMING, None, None],
-            candidates[:, FRACTION, None, None] * self.blends,
-        )
-        whole = candidates[:, WHOLE, None].long()
-        on_time = not recording.slowness and not recording.jitter.any()
+        substeps, measured = recording.substeps, recording.readings[rows.T + 1]
+        timing, fraction = candidates[:, TIMING, None], candidates[:, FRACTION, None, None] * self.blends
+        # The commands that arrive in each step of the simulator: [steps, C, S, A].
+        due = (rows.T[:, None] * substeps + torch.arange(substeps)[:, None]).flatten(0, 1)
+        sent = due[:, None] - candidates[:, WHOLE, None].long()
+        newer, older = (recording.commands[(sent - k).clamp(min=0) // substeps] for k in (0, 1))
+        arriving, first_stages = newer + fraction * (older - newer), recording.stages[rows.T]
+        ticks = (1 + recording.slowness[rows.T][:, None]) * (1 + timing * recording.jitter[rows.T][:, None])
+        on_time = not recording.slowness.any() and not recording.jitter.any()
         low, high = self.moves.state.amin(0), self.moves.state.amax(0)
 
         def stepped(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
@@ -81,9 +92,10 @@ class Model:
             return result.view(len(candidates), len(segments), -1)
 
         def staged(
-            state: Tensor, commands: Tensor, row: Tensor, length: Tensor | None = None
+            state: Tensor, commands: Tensor, stages: Tensor, length: Tensor | None = None
         ) -> list[Tensor]:
-            stages = recording.stages[row] * (not self.plant.simulator.time_invariant)
+            if self.plant.simulator.time_invariant:
+                return list(stepped(state, commands, 0, length).tensor_split([state.shape[2]], 2))
             first, *others = stages.unique().tolist()
             result = stepped(state, commands, first, length)
             for stage in others:
@@ -91,17 +103,15 @@ class Model:
             return list(result.tensor_split([state.shape[2]], 2))
 
         def advance(state: Tensor, step: int) -> tuple[Tensor, Tensor]:
-            row, length = rows[:, step], None
-            newer, older = (recording.commands[(row - whole - k).clamp(min=0)] for k in (0, 1))
-            commands = newer + fraction * (older - newer)
-            tick = (1 + recording.slowness) * (1 + timing * recording.jitter[row, None])
-            if not on_time and self.plant.stretches:
-                length = tick.flatten()
-            elif not on_time:  # a longer tick is a part of a step, and then a whole one
-                move = shortest(staged(state, commands, row)[0] - state, self.state_periods)
-                state = state + move * (self.scales > 0) * (tick - 1)
-            state, readings = staged(state, commands, row, length)
-            return state, shortest(recording.readings[row + 1] - readings, self.periods)
+            tick = ticks[step, :, :, None]
+            length = tick.flatten() if not on_time and self.plant.stretches else None
+            for substep in range(substeps):
+                commands, stages = arriving[step * substeps + substep], first_stages[step] + substep
+                if not on_time and length is None:  # a longer tick is a part of a step, and then a whole one
+                    move = shortest(staged(state, commands, stages)[0] - state, self.state_periods)
+                    state = state + move * (self.scales > 0) * (tick - 1)
+                state, readings = staged(state, commands, stages, length)
+            return state, shortest(measured[step] - readings, self.periods)
 
         return advance
 

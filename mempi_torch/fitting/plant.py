@@ -1,6 +1,6 @@
 """A simulator as a plain function of its parameters, its state and the commands."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from copy import deepcopy
 from numbers import Real
@@ -8,6 +8,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.fitting.calm import Calm
 from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.fitting.ranges import Ranges
@@ -29,6 +30,7 @@ class Plant:
     """It takes and gives float64 on the CPU, wherever and in whatever precision the simulator runs.
 
     build: makes the simulator again with other values for some of its constructor's `arguments`.
+    sensors: those whose readings it gives; by default all that are continuous.
     nominal: [P], the parameters as they were given.
     rebuilt: those that `set_parameters` does not fully apply, so that each value needs its own simulator.
     stretches: whether `set_parameters` can change `time_step`, to follow the log's clock.
@@ -42,9 +44,10 @@ class Plant:
         ranges: Ranges,
         moves: Moves,
         device: torch.device,
+        sensors: Sequence[Sensor] | None = None,
     ) -> None:
         self.simulator, self.ranges, self._build, self._device = simulator, ranges, build, device
-        self._name, self._columns = type(simulator).__name__, list(continuous_columns(simulator))
+        self._name, self._columns = type(simulator).__name__, list(continuous_columns(simulator, sensors))
         self._inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
         self._generator = generator_for(device, "fit")
         self._probes = Moves(*(part[:_PROBES] for part in moves))

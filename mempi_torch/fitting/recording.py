@@ -1,50 +1,65 @@
 """A robot's log as tensors, and its short segments."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from math import ceil
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.files.logs.header import loose
-from mempi_torch.files.logs.robot_log import RobotLog, read_robot_log
-from mempi_torch.fitting.differences import periods_of, shortest
+from mempi_torch.fitting.differences import shortest
 from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.contract import Simulator
 
 FEWEST_ROWS = 60
-_BLOCK, _MOST_BLOCKS = 500, 24  # of a longer log, blocks of rows are taken evenly from all over it
 _FEWEST_SEGMENTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """N rows in unbroken stretches, with the K sensors that give continuous readings.
+    """N rows in unbroken stretches, with the K logged sensors that give continuous readings.
 
-    readings: [N, K]. commands: [N, A]. stages: [N], counted from the last gap in the file.
-    periods: [K], of the angles, else 0. slowness: the share by which the mean tick outlasts `time_step`.
+    readings: [N, K]. commands: [N, A]. stages: [N], the simulator's steps since the last gap in the file.
+    periods: [K], of the angles, else 0.
+    slowness: [N], the share by which a file's mean tick outlasts its `substeps` steps of the simulator.
     jitter: [N], the share by which the tick after a row outlasts the mean.
-    joined: [N] bool, where a row is one step after the row before.
+    joined: [N] bool, where a row is one tick after the row before.
+    noise_share: of a sensor's deviation, that is left after interpolating between rows.
+    accounts: for each file, how it was read.
     """
 
-    path: Path
+    name: str
     sensors: list[Sensor]
     readings: Tensor
     commands: Tensor
     stages: Tensor
     periods: Tensor
-    slowness: float
+    slowness: Tensor
     jitter: Tensor
     joined: Tensor
+    substeps: int = 1
+    noise_share: float = 1.0
+    accounts: Sequence[str] = ()
 
     def only(self, kept: Tensor) -> "Recording":
         """kept: [N] bool."""
-        rows = {name: getattr(self, name)[kept] for name in ("readings", "commands", "stages", "jitter")}
+        names = "readings", "commands", "stages", "slowness", "jitter"
+        rows = {name: getattr(self, name)[kept] for name in names}
         return replace(self, **rows, joined=(self.joined & kept.roll(1))[kept])
+
+    @property
+    def usual_length(self) -> int:
+        """Of the stretch that the median row is in."""
+        return int(self.lengths.repeat_interleave(self.lengths).median())
+
+    def motion(self, lags: int) -> Tensor:
+        """[lags, K]: the most that each reading has moved within 1, 2, ... rows, as a root mean square."""
+        stretch, squares = (~self.joined).cumsum(0), []
+        for lag in range(1, lags + 1):
+            moves = shortest(self.readings[lag:] - self.readings[:-lag], self.periods)
+            squares.append(moves[stretch[lag:] == stretch[:-lag]].square().mean(0).nan_to_num())
+        return torch.stack(squares).cummax(0).values.sqrt()
 
     @property
     def lengths(self) -> Tensor:
@@ -113,67 +128,31 @@ def cut(recording: Recording, lead: int, settling: int) -> Segments:
     ]
     require(
         len(runs) >= _FEWEST_SEGMENTS,
-        f"{recording.path}: too little to fit: a stretch without gaps counts from its row "
+        f"{recording.name}: too little to fit: a stretch without gaps counts from its row "
         f"{lead + settling + 2}, and the longest has {int(recording.lengths.max()):,}; record for longer",
     )
     return Segments(*torch.tensor(runs).T)
 
 
-def continuous_columns(simulator: Simulator) -> dict[int, Sensor]:
-    """The sensors that are fitted, by their column in `Step.readings`."""
+def windows(recording: Recording, lead: int, steps: int, density: float = 1.0) -> Segments:
+    """Windows of `steps` that cover every row, `density` times over. A shorter stretch is one by itself."""
+    usable = recording.lengths - lead - 1
+    steps, runs = min(steps, int(usable.max())), []
+    for start, count in zip((~recording.joined).nonzero()[:, 0].tolist(), usable.tolist(), strict=True):
+        if 2 * count >= steps:
+            spare = max(0, count - steps)
+            offsets = evenly(spare + 1, 1 + ceil(density * spare / steps - 0.05)).tolist()
+            runs += [(start + lead + offset, min(steps, count)) for offset in offsets]
+    return Segments(*torch.tensor(runs).T)
+
+
+def can_mix(simulator: Simulator) -> bool:
+    """Whether a command between two others means anything. One between two indices does not."""
+    return not any(one.labels or one.values == tuple(range(len(one.values))) for one in simulator.actuators)
+
+
+def continuous_columns(simulator: Simulator, among: Sequence[Sensor] | None = None) -> dict[int, Sensor]:
+    """The sensors that can be fitted, by their column in `Step.readings`."""
     inputs = [sensor for sensor in simulator.sensors if sensor.change_of is None]
-    return {column: sensor for column, sensor in enumerate(inputs) if sensor.count is None}
-
-
-def read_recording(path: Path, simulator: Simulator, time_step: float | None) -> Recording:
-    sensors = list(continuous_columns(simulator).values())
-    require(bool(sensors), f"{type(simulator).__name__} has only discrete sensors, which cannot be fitted")
-    named: list[Sensor | Actuator] = [*sensors, *simulator.actuators]
-    log = read_robot_log(path, [part.name for part in named])
-    for part in named:
-        if log.units[part.name] and part.unit and loose(log.units[part.name]) != loose(part.unit):
-            warnings.warn(
-                f"{path}: {part.name} is in {log.units[part.name]}, but is taken to be in {part.unit}",
-                stacklevel=1,
-            )
-    readings, commands = (
-        torch.from_numpy(np.stack([log.columns[part.name] for part in parts], 1))
-        for parts in (sensors, simulator.actuators)
-    )
-    require(
-        len(readings) >= FEWEST_ROWS and int(log.lengths.max()) > 4,
-        f"{path}: too little to fit: {len(readings):,} rows, at most {int(log.lengths.max()):,} without a "
-        "gap; record for longer",
-    )
-    require(bool((readings != readings[0]).any()), f"{path}: no reading ever changes; record some motion")
-    declared = torch.tensor([sensor.period if sensor.wrap else 0 for sensor in sensors], dtype=torch.float64)
-    periods = declared.where(declared > 0, periods_of(readings[:-1], readings[1:]))
-    stages = torch.cat([torch.arange(length) for length in log.lengths.tolist()])
-    timing = _slowness(log, path, time_step), _jitter(log, stages)
-    whole = Recording(path, sensors, readings, commands, stages, periods, *timing, stages > 0)
-    if not simulator.time_invariant:
-        whole = whole.only(stages <= simulator.horizon)
-    blocks = torch.arange(len(whole.stages)) // _BLOCK
-    return whole.only(torch.isin(blocks, evenly(int(blocks[-1]) + 1, _MOST_BLOCKS)))
-
-
-def _slowness(log: RobotLog, path: Path, time_step: float | None) -> float:
-    if log.period is None or time_step is None:
-        return 0.0
-    slowness = log.period / time_step - 1
-    message = (
-        f"{path}: the rows are {log.period:.4g} s apart, but a step of the simulator is {time_step:.4g} s; "
-        "record at that period, or change the simulator's time_step"
-    )
-    require(abs(slowness) < 0.2, message)
-    if abs(slowness) > 0.02:
-        warnings.warn(message, stacklevel=1)
-    return slowness if abs(slowness) > 1e-5 else 0.0
-
-
-def _jitter(log: RobotLog, stages: Tensor) -> Tensor:
-    jitter = torch.zeros(len(stages), dtype=torch.float64)
-    if log.time is not None:
-        ticks, joined = torch.from_numpy(log.time).diff(), stages[1:] > 0
-        jitter[:-1] = (ticks / ticks[joined].mean() - 1).where(joined, 0).nan_to_num(0, 0, 0)
-    return jitter if jitter.std() > 2e-3 else jitter.zero_()
+    wanted = inputs if among is None else among
+    return {column: one for column, one in enumerate(inputs) if one.count is None and one in wanted}

@@ -1,5 +1,6 @@
 """The search: in turn the segments' starts, the noise, the delay and the parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from mempi_torch.fitting.kalman import Noise, tracked
+from mempi_torch.fitting.kalman import Noise, apply, tracked
 from mempi_torch.fitting.model import FRACTION, TIMING, WHOLE, Model
 from mempi_torch.fitting.noise import cautious_noise, likeliest_noise
 from mempi_torch.fitting.objective import Objective
@@ -16,6 +17,7 @@ from mempi_torch.fitting.starts import find_starts
 
 _SCATTERED = 16  # candidates for each parameter
 _SCREENED, _FOR_NOISE = 12, 64  # segments
+_LAGS = 8
 _LARGE, _SETTLED = 50.0, 2.0  # what a round gains; below the second, it is the last
 
 
@@ -38,6 +40,19 @@ class Estimate:
         scored, steps = self.objective.track.scored, self.objective.segments.steps
         return 1 - float(scored.sum() / (steps - self.objective.model.settling).sum() / scored.shape[2])
 
+    @property
+    def correlation(self) -> float:
+        """The most by which an innovation follows from those just before it, beyond what chance explains.
+
+        It is near 0 if the simulator, with random drift and noise, accounts for the log.
+        """
+        track = self.objective.track
+        errors = apply(track.whitening, track.errors).nan_to_num().clamp(-3, 3).where(track.scored, 0)
+        sizes = errors.square().sum((0, 1)).clamp(min=1e-300)
+        lagged = [(errors[:, lag:] * errors[:, :-lag]).sum((0, 1)) / sizes for lag in range(1, _LAGS + 1)]
+        chance = 3 * track.scored.sum((0, 1)).clamp(min=1).rsqrt()
+        return float((torch.stack(lagged).abs() - chance).max())
+
 
 def first_estimate(model: Model, segments: Segments, longest: int, seed: int) -> Estimate:
     """The best of many candidates from all over the ranges, with each delay up to `longest`, polished."""
@@ -55,11 +70,18 @@ def first_estimate(model: Model, segments: Segments, longest: int, seed: int) ->
 
 
 def refined(
-    model: Model, segments: Segments, estimate: Estimate, delays: range, rounds: int, usual: float
+    model: Model,
+    segments: Segments,
+    estimate: Estimate,
+    delays: range,
+    rounds: int,
+    usual: float,
+    report: Callable[[str], None],
 ) -> Estimate:
     """delays: the whole steps to try. usual: as for `surprise`."""
     cautious, few = cautious_noise(model), evenly(len(segments), _FOR_NOISE)
-    for _ in range(rounds):
+    for number in range(1, rounds + 1):
+        report(f"one-step predictions, round {number}")
         candidate, noise = estimate.candidate, estimate.noise
         starts = find_starts(model, candidate, segments, noise.sensors.maximum(cautious.sensors))
         # A deviation near 0 has no slope to climb back by, so after a large change its search starts higher.

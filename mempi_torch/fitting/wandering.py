@@ -15,7 +15,7 @@ _EPISODES, _STEPS, _KEPT = 128, 80, 4096
 
 
 class Moves(NamedTuple):
-    """M steps, in float64: the state and the readings before each, its commands, and what followed."""
+    """M steps, in float64: the state and the logged sensors before each, its commands, and what followed."""
 
     state: Tensor
     readings: Tensor
@@ -28,7 +28,7 @@ def wander(simulator: Simulator, recording: Recording, device: torch.device, see
     """Episodes under the log's commands and under random ones, until they stray far from the log."""
     generator, name = generator_for(device, seed, "wander"), type(simulator).__name__
     chooser = generator_for("cpu", seed, "commands")
-    columns = list(continuous_columns(simulator))
+    columns = list(continuous_columns(simulator, recording.sensors))
     inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
     moves = []
     for start in (simulator.reset, simulator.exploring_starts):
@@ -63,7 +63,7 @@ def _commands(simulator: Simulator, recording: Recording, generator: torch.Gener
     """[steps, episodes, A]. Every other episode has random ones, each held for a few steps."""
     steps = torch.arange(min(_STEPS, simulator.horizon))[:, None]
     starts = torch.randint(len(recording.commands), (_EPISODES,), generator=generator)
-    commands = recording.commands[(starts + steps) % len(recording.commands)]
+    commands = recording.commands[(starts + steps // recording.substeps) % len(recording.commands)]
     held = steps // torch.randint(1, 9, (_EPISODES // 2,), generator=generator)
     for column, actuator in enumerate(simulator.actuators):
         draws = torch.randint(len(actuator.values), held.shape, generator=generator).gather(0, held)

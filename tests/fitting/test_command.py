@@ -32,7 +32,7 @@ def lines(tmp_path):
 
 def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
     result = mempi(*FIT, "env=pendulum", MASS, "fit.length=[0.5,2]", "env.state_resolution=8")
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0 and "warning" not in result.stderr
     fit = json.loads(Path("out/fit.json").read_text())
     assert (fit["format_version"], fit["delay"]) == (1, 1)
     assert fit["noise"] == pytest.approx({"angle": 0.02, "angular_velocity": 0.1}, rel=0.15)
@@ -86,7 +86,10 @@ def test_bad_settings_get_one_line(refusal, words, message):
     ("change", "message"),
     [
         (lambda rows: rows[:30], "too little to fit: 30 rows"),
-        (lambda rows: rows[::2], "the rows are 0.1 s apart, but a step of the simulator is 0.05 s"),
+        (
+            lambda rows: [f"{50 * k},{row.partition(',')[2]}" for k, row in enumerate(rows)],
+            "50 s apart by the column 'time', which is 1,000 simulator steps; if the clock is not in seconds",
+        ),
         (lambda rows: [row.split(",")[0] + ",1,0,2" for row in rows], "no reading ever changes"),
     ],
 )

@@ -1,7 +1,6 @@
 """The pieces of the fit, each against a hand formula or brute force."""
 
 from math import pi
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,9 +29,9 @@ def doubles(*numbers):
 
 def recording(readings, commands, lengths):
     stages = torch.cat([torch.arange(length) for length in lengths])
-    timing = 0.0, torch.zeros(len(stages))
+    timing = torch.zeros(2, len(stages))
     sensors = [Sensor.learned("position")]
-    return Recording(Path("log"), sensors, readings, commands, stages, doubles(0), *timing, stages > 0)
+    return Recording("log", sensors, readings, commands, stages, doubles(0), *timing, stages > 0)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
@@ -15,7 +15,7 @@ COLUMNS = ("episode", "step", "state", "observation", "action", "reward", "termi
 ENCODING_ADVICE = "set env.encoding (cp1252 for Western European Windows), or save the file as UTF-8"
 
 _DELIMITERS = ",;\t| "
-_HEADER_LINES = 100
+_HEADER_LINES, _LISTED = 100, 20
 _LONGEST_HEADER = 2**17
 _INVISIBLE = "\ufeff\u200b\x1a"
 _COLOUR = re.compile("\x1b\\[[0-9;]*m")  # from a terminal's capture
@@ -45,6 +45,7 @@ class Header:
     line: int
     delimiter: str
     cells: list[str]
+    optional_last: bool = False  # a row may end without the last cell
 
     def matches(self, title: str) -> list[int]:
         """The columns with exactly this title; else loosely; else with a unit after it."""
@@ -62,13 +63,23 @@ class Header:
         )
         return found[0] if found else None
 
+    def lacks(self, title: str, advice: str) -> MempiError:
+        more = f" and {len(self.cells) - _LISTED} more" * (len(self.cells) > _LISTED)
+        return MempiError(
+            f"{self.path}:{self.line}: there is no column {quoted(title)} among "
+            f"{', '.join(map(quoted, self.cells[:_LISTED]))}{more}; "
+            + (f"{advice}, or {ENCODING_ADVICE}" if UNDECODED.search("".join(self.cells)) else advice)
+        )
 
-def find_header(stream: TextIO, needed: Mapping[str, str], path: Path) -> Header:
+
+def find_header(
+    stream: TextIO, needed: Mapping[str, str], path: Path, wished: Collection[str] = ()
+) -> Header:
     """The line with every needed title, under one of the delimiters. The stream is left just below it.
 
-    needed: for each title, what to do if it is missing.
+    needed: for each title, what to do if it is missing. wished: titles of which the more, the better.
     """
-    wanted = {title: loose(title) for title in needed}
+    wanted = {title: loose(title) for title in (*needed, *wished)}
     best: tuple[tuple[int, ...], Header, list[str]] | None = None
     for line in range(1, _HEADER_LINES + 1):
         text = stream.readline(_LONGEST_HEADER)
@@ -88,13 +99,8 @@ def find_header(stream: TextIO, needed: Mapping[str, str], path: Path) -> Header
             f"{path}: the file is empty; it needs a header, such as {','.join(COLUMNS)}, and rows"
         )
     _, header, missing = best
-    if missing:
-        advice = needed[missing[0]]
-        raise MempiError(
-            f"{path}:{header.line}: there is no column {quoted(missing[0])} among "
-            f"{', '.join(map(quoted, header.cells[:12]))}; "
-            + (f"{advice}, or {ENCODING_ADVICE}" if UNDECODED.search("".join(header.cells)) else advice)
-        )
+    for title in (title for title in missing if title in needed):
+        raise header.lacks(title, needed[title])
     while len(header.cells) > 1 and not header.cells[-1].strip():
         header.cells.pop()
     stream.seek(0)

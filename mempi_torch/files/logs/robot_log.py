@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 from pathlib import Path
@@ -10,10 +11,13 @@ from typing import TextIO
 
 import numpy as np
 
+from mempi_torch.files.logs.clock import Timing, find_timing
 from mempi_torch.files.logs.episodes import EpisodeFinder, Episodes
-from mempi_torch.files.logs.header import Header, find_header
+from mempi_torch.files.logs.header import Header, find_header, tidy
+from mempi_torch.files.logs.matlab import as_csv, is_matlab
 from mempi_torch.files.logs.numbers import decimal_marks
 from mempi_torch.files.logs.roles import find_roles
+from mempi_torch.files.logs.signals import Signal, find_signal, meanings
 from mempi_torch.files.logs.table import Column, Table, read_table
 from mempi_torch.files.logs.values import finite_numbers, holds_labels, numbers_or_nan
 from mempi_torch.files.text import open_text
@@ -24,19 +28,25 @@ _DAMAGE_SHARE, _DAMAGE_ROWS = 0.05, 2  # a serial link may cut the first line an
 
 @dataclass(frozen=True, eq=False)
 class RobotLog:
-    """N rows in E stretches. Within a stretch, each row follows the one before by one control period.
+    """N rows in E stretches. Within a stretch, each row follows the one before by one period.
 
-    columns: [N] float64 for each name, all finite. units: each one's unit as the file gives it, or "".
+    columns: [N] float64 for each name that was found, all finite. signals: where each came from.
+    units: each one's unit as the file gives it, or "", as also after a factor or an offset.
     lengths: [E] int64. A new episode, a gap in time and a damaged row each start a stretch.
-    time: [N] seconds on the log's own clock, which may start again with a stretch; None without the column.
-    period: the mean seconds between rows; None without time, or where the file does not give its unit.
+    broken: [E] bool, where a gap or a damaged row comes next, and not a new episode.
+    time: [N] on the log's own clock, which may start again with a stretch; None without the column.
+    period: the mean seconds between rows; None where the file does not say, or gives `time` no unit.
+    clock: the title of the column behind `time` or `period`, or "".
     """
 
     columns: dict[str, np.ndarray]
+    signals: dict[str, Signal]
     units: dict[str, str]
     lengths: np.ndarray
+    broken: np.ndarray
     time: np.ndarray | None
     period: float | None
+    clock: str
 
     def stretches(self) -> list[slice]:
         ends = np.cumsum(self.lengths).tolist()
@@ -46,30 +56,49 @@ class RobotLog:
 def read_robot_log(
     path: str | Path,
     names: Sequence[str],
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     max_gap: float | None = None,
+    any_of: Sequence[str] = (),
 ) -> RobotLog:
-    """The columns called `names`. It needs no reward, and bins nothing. The rest is as in `read_log`."""
-    path, notes, named = Path(path).expanduser(), list[str](), dict(columns or {})
-    titles = {name: named.get(name, name) for name in names}
-    needed = dict.fromkeys((named | titles).values(), "title a column with each sensor's and actuator's name")
-    with open_text(path, encoding) as stream:
-        header = find_header(stream, needed, path)
-        found = {f"column {name}": header.find(title) for name, title in titles.items()}
-        indices = {key: index for key, index in found.items() if index is not None}
+    """The columns called `names`, from text or from MATLAB. It needs no reward, and bins nothing.
+
+    columns: for a name or a role, a title or several to try, each perhaps with a factor and an offset.
+    any_of: further names, of which one is enough. The rest is as in `read_log`.
+    """
+    path, notes = Path(path).expanduser(), list[str]()
+    given = {name: [text] if isinstance(text, str) else [*text] for name, text in (columns or {}).items()}
+    texts = {name: [*given.get(name, ()), name] for name in (*any_of, *names, *given)}
+    wished = {signal.title for some in texts.values() for text in some for signal in meanings(text)}
+    with nullcontext(as_csv(path, wished)) if is_matlab(path) else open_text(path, encoding) as stream:
+        header = find_header(stream, {}, path, wished)
+        found = {name: one for name, some in texts.items() if (one := find_signal(header, some))}
+        for name in (*given, *(() if found.keys() & any_of else any_of[:1]), *names):
+            if name not in found:
+                raise header.lacks(texts[name][0], f"say which is {name}, with --column {name}=TITLE")
+        signals = {name: found.pop(name) for name in (*any_of, *names) if name in found}
+        named = {role: signal.title for role, (_, signal) in found.items()}
+        indices = {f"column {signal.title}": index for index, signal in signals.values()}
         roles = find_roles(header, named, indices.values())
+        timing = Timing(roles["time"]) if "time" in named else find_timing(stream, header, indices.values())
+        roles.pop("time", None)
+        roles |= {} if timing.clock is None else {"time": timing.clock}
+        header = replace(header, optional_last=timing.stated_by == len(header.cells) - 1)
         rows = read_rows(stream, header, indices | roles, indices, (), named, decimal, max_gap, notes)
     if notes:
         warnings.warn(". ".join(notes), stacklevel=2)
-    episodes = rows.episodes
+    episodes, clock = rows.episodes, timing.stated_by if timing.clock is None else timing.clock
+    read = {name: (f"column {signal.title}", signal) for name, (_, signal) in signals.items()}
     return RobotLog(
-        {name: rows.numbers[f"column {name}"] for name in names},
-        {name: rows.columns[f"column {name}"].unit for name in names},
+        {name: rows.numbers[key] * signal.factor + signal.offset for name, (key, signal) in read.items()},
+        {name: signal for name, (_, signal) in read.items()},
+        {name: rows.columns[key].unit * (one == Signal(one.title)) for name, (key, one) in read.items()},
         episodes.lengths,
+        episodes.broken,
         episodes.time,
-        episodes.period,
+        episodes.period or timing.period,
+        "" if clock is None else tidy(header.cells[clock]),
     )
 
 
@@ -146,7 +175,7 @@ def _usable(
 
 def _fault(column: Column, row: int, mark: str) -> str:
     if column.name == "time":
-        return f"{column.about(column.codes[row])} is not a time like the others; correct it"
+        return f"{column.about(column.codes[row])} is not a time like the others under {column.title!r}"
     try:
         finite_numbers(column, mark)
     except MempiError as error:

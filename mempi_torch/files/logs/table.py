@@ -168,6 +168,8 @@ def _blocks(
             )
             if len(row) < width and cells[0].startswith(("#", "```")):
                 continue
+            if header.optional_last and len(row) == width - 1:
+                row = [*row, ""]
             if damage := _damage(len(row), len(cells), header):
                 require(tolerant, f"{where}: {damage}")
                 table.first_damage = table.first_damage or f"{where}: {damage}"

@@ -8,9 +8,10 @@ import numpy as np
 from mempi_torch.files.logs.header import loose, split_unit
 from mempi_torch.files.logs.table import Column
 from mempi_torch.files.logs.values import numbers_or_nan
+from mempi_torch.files.text import quoted
 from mempi_torch.runtime.errors import MempiError
 
-_PER_SECOND = {
+PER_SECOND = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e3),
     **dict.fromkeys(("us", "μs", "usec", "micros", "microseconds"), 1e6),
@@ -19,7 +20,7 @@ _PER_SECOND = {
     **dict.fromkeys(("h", "hours"), 1 / 3600),
 }
 _STEMS = ("time", "timestamp", "t", "elapsed", "elapsedtime", "stamp", "datetime", "uptime")
-TIME_TITLES = (*_STEMS, *(stem + unit for stem in _STEMS for unit in _PER_SECOND), "millis", "micros", "ms")
+TIME_TITLES = (*_STEMS, *(stem + unit for stem in _STEMS for unit in PER_SECOND), "millis", "micros", "ms")
 
 _CLOCK = re.compile(
     r"(?:(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4}),?[ T_]+)?(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AP]M)?",
@@ -41,14 +42,14 @@ def seconds(column: Column, mark: str) -> tuple[np.ndarray, bool]:
     values = numbers_or_nan(column, mark)
     if np.isnan(values).all():
         raise MempiError(
-            f"{column.about(0)} is not a time; write seconds, 12:30:00.25 or 2024-05-17T12:30:00.25, "
-            "or name another column with env.columns.time"
+            f"{column.about(0)} is not a time; write seconds, 12:30:00.25 or 2024-05-17T12:30:00.25 under "
+            f"{quoted(column.title)}, or name another column with env.columns.time"
         )
     title = loose(split_unit(column.title)[0])
     suffixes = [title.removeprefix(stem) for stem in ("", *_STEMS)]
     for unit in (loose(column.unit), *suffixes, loose(column.title.rpartition("_")[2])):
-        if unit in _PER_SECOND:
-            return values / _PER_SECOND[unit], True
+        if unit in PER_SECOND:
+            return values / PER_SECOND[unit], True
     # The present, counted from 1970, has a size of its own in each unit.
     for per_second in (1.0, 1e3, 1e6, 1e9):
         if 1e9 < np.nanmedian(values) / per_second < 4e9:
