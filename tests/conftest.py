@@ -8,6 +8,10 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mempi_torch.cells import experience, memory_gain, policy_iteration
+from mempi_torch.learners import learned_cells
+from mempi_torch.teacher import distillation, practice
+
 ROOT = Path(__file__).parents[1]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -54,3 +58,13 @@ def refusal(mempi):
 def gymnasium_returns():
     """The returns of a run's exported policy.py in Gymnasium's own environment."""
     return runpy.run_path(str(ROOT / "benchmarks" / "gymnasium_score.py"))["exported_returns"]
+
+
+@pytest.fixture
+def small_samples(monkeypatch):
+    """Learned cells with a few times less of everything, which is enough for a toy."""
+    for module in (experience, distillation, practice, learned_cells):
+        monkeypatch.setattr(module, "POINTS", 4096)
+    monkeypatch.setattr(policy_iteration, "_ROLLOUTS", 2048)
+    monkeypatch.setattr(policy_iteration, "_FITTED_STATES", 1024)
+    monkeypatch.setattr(memory_gain, "_STEPS", 40)

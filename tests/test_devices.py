@@ -10,16 +10,23 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from mempi_torch import Memory, Randomized, evaluate, load_model, random_model, read_log, train
+from mempi_torch.cells import experience, fitted_values, memory_gain, policy_iteration
+from mempi_torch.cells.action_values import branched_values
 from mempi_torch.cli.configuration import composed
 from mempi_torch.declarations.binning import Grid
-from mempi_torch.learners import learned_cells
+from mempi_torch.learners import learned_cells, phases
+from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models import dynamics
 from mempi_torch.runtime import capacity
 from mempi_torch.simulation.behaviour import Behaviour
+from mempi_torch.simulation.collector import Collector
+from mempi_torch.simulation.objective import Objective
+from mempi_torch.teacher import distillation, practice
 from mempi_torch.training import last_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole
+from simulators.heater import Heater
 from simulators.pendulum import Pendulum
 from simulators.quadrotor import Quadrotor
 from simulators.tiger import tiger
@@ -105,12 +112,18 @@ def pretend(request, monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
-    for name, value in (
-        ("_UPDATES", 2),
-        ("CHEAP", learned_cells.CHEAP._replace(samples=750)),
-        ("_POINTS", 512),
+    for module, name, value in (
+        (practice, "UPDATES", 2),
+        (learned_cells, "FAST_SIMULATOR", learned_cells.FAST_SIMULATOR._replace(samples=750)),
+        (distillation, "FEWEST_GROWN", 2),
+        (memory_gain, "_STEPS", 2),
+        (fitted_values, "_STEPS", 2),
+        (policy_iteration, "_ROLLOUTS", 64),
+        (policy_iteration, "_DEPTHS", (2, 2)),
+        *((module, "POINTS", 512) for module in (experience, distillation, practice, learned_cells)),
     ):
-        monkeypatch.setattr(learned_cells, name, value)
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(phases, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)
     with Pretend(torch.device(request.param)) as mode:
@@ -144,7 +157,17 @@ CASES = {
     ),
     "learned cells": (
         Quadrotor,
-        {"horizon": 50, "iterations": 12, "options": {"max_iterations": 2}, "cells": 4},
+        {"horizon": 50, "iterations": 5, "options": {"max_iterations": 2}, "cells": 4},
+    ),
+    "filters": (
+        Heater,
+        {
+            "horizon": 50,
+            "iterations": 5,
+            "options": {"max_iterations": 2},
+            "cells": 4,
+            "memory": Memory("filters"),
+        },
     ),
     "sampled model": (lambda: random_model(4, 3, 3, 3), QUICK),
     "unpooled": (lambda: random_model(4, 3, 3, 3), {"options": {"pool": False, "effort": 0}}),
@@ -222,6 +245,28 @@ def test_rollouts_do_not_wait_for_the_device_on_each_step(pretend, env):
         return pretend.syncs - before
 
     assert syncs(30) == syncs(3)
+
+
+def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend):
+    def syncs(steps):
+        problem = Problem(Heater(), 50 + steps, memory=Memory("filters"), device=pretend.device)
+        learner = learned_cells.LearnedCells(problem, Settings(scoring_episodes=4))
+        source, choose, before = learner.experience, learner.experience.at_random(), pretend.syncs
+        collector = Collector(source.loop, source.can, 4, source.own("test"))
+        collector.run(choose, steps)
+        source.score([choose, choose])
+        branched_values(
+            source.loop,
+            collector.now,
+            choose,
+            lambda now, _: now.state[:, 0],
+            Objective(0.9),
+            range(steps),
+            0,
+        )
+        return pretend.syncs - before
+
+    assert syncs(12) == syncs(3)
 
 
 @pytest.mark.parametrize("build", [Pendulum, CartPole])

@@ -1,86 +1,57 @@
-"""Q̂(s, a) of a table, fitted on the true state."""
+"""Q̂(s, a) on the true state, by rollouts that branch from it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from mempi_torch.cells.actor import command_basis
-from mempi_torch.cells.critic import Critic
-from mempi_torch.cells.guide import Pool
-from mempi_torch.cells.network import Network, minibatches
-from mempi_torch.cells.samples import Samples
-from mempi_torch.cells.scaling import Scaling
-from mempi_torch.declarations.actuators import Actuator
-
-_PASSES, _STEPS, _MINIBATCH = 3, 48, 512  # each pass works the returns out afresh, and takes so many steps
-_RATE, _TRACE = 2e-3, 0.95
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
+from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.guard import blaming
+from mempi_torch.simulation.objective import Objective
 
 
-class ActionValues:
-    """Q̂(s, a) = V̂(s) + Σₖ [Aₖ(s, aₖ) - Aₖ(s, πₖ(o))], summed over the actuators k.
+def branched_values(
+    loop: ClosedLoop,
+    states: Snapshot,
+    follow: Choice,
+    value: Callable[[Snapshot, int], Tensor],
+    objective: Objective,
+    stages: range,
+    seed: object,
+) -> Tensor:
+    """Q̂(s, a), [N, actuators, A]: one actuator takes its command a, and all else is left to the table.
 
-    V̂ is fitted to the steps that followed the table, and A to the rest.
+    This is equation (8), with a rollout for each (s, a) in place of counts. All rollouts from one state meet
+    the same random numbers, so that their differences, which decide the argmax, hold little noise.
+
+    follow: the table. stages: those that a rollout covers. value: V̂ of snapshots at a stage, for the rest.
     """
+    own, device = follow(loop.features(states)), states.memory.device
+    counts = [len(actuator.values) for actuator in loop.rollouts.interface.actuators]
+    # The first branch is the table's own. Each other one moves one actuator's command on, round its list.
+    moves = [(0, 0), *((k, by) for k, count in enumerate(counts) for by in range(1, count))]
+    firsts = own.repeat(len(moves), 1, 1)
+    for first, (k, by) in zip(firsts, moves, strict=True):
+        first[:, k] = (first[:, k] + by) % counts[k]
 
-    def __init__(self, inputs: int, actuators: Sequence[Actuator], generator: torch.Generator) -> None:
-        self._basis, offsets = command_basis(actuators, generator.device)
-        self._absent = (offsets < 0).view(len(actuators), -1)
-        self.critic = Critic(inputs, _TRACE, generator)
-        self._network = Network(inputs, self._basis.shape[1], 0.01, generator)
-        self._unit = 0.0
+    generators = [generator_for(device, seed) for _ in moves]
+    now, actions = states.repeated(len(moves)), firsts.flatten(0, 1)
+    returns = now.memory.new_zeros(len(actions))
+    alive = returns == 0
+    with blaming(f"{type(loop.simulator).__name__}.step"):
+        for ahead, stage in enumerate(stages):
+            actions = follow(loop.features(now)) if ahead else actions
+            after, rewards, ended = loop.advance(now, actions, stage, generators)
+            rewards = objective.rewards(rewards, loop.change(now, after))
+            returns.add_(rewards.where(alive, 0), alpha=objective.discount**ahead)
+            now, alive = after, alive if ended is None else alive > ended
+    returns.add_(value(now, stages.stop).where(alive, 0), alpha=objective.discount ** len(stages))
 
-    def advantages(self, inputs: Tensor, greedy: Tensor) -> Tensor:
-        """inputs: [C, N], standardised. greedy: [N, K]. Returns [N, K, A]: Q̂ - V̂ if one actuator differs."""
-        scores = self._scores(inputs).permute(2, 0, 1)
-        leads = (scores - scores.gather(2, greedy[..., None])) * self._unit
-        return leads.masked_fill_(self._absent, -1e3 * self._unit - 1)
-
-    def fit(
-        self, samples: Samples, scaling: Scaling, discount: float, pool: Pool, generator: torch.Generator
-    ) -> None:
-        segment, valid = samples.segment, samples.segment.valid
-        inputs, actions, greedy, strays = pool(
-            [part[valid] for part in (segment.inputs, segment.actions, samples.greedy, samples.strays)]
-        )
-        rows, followed, strayed = (
-            scaling.standard(inputs).T.contiguous(),
-            (~strays).nonzero(),
-            strays.nonzero(),
-        )
-        for done in range(_PASSES):
-            rate = _RATE / 2**done
-            values, returns = pool(
-                [part[valid] for part in self.critic.returns(segment, scaling, discount, samples.strays)]
-            )
-            targets = self.critic.standard(returns, 1.0)
-            for part in self._batches(followed[:, 0], generator):
-                self.critic.fit(rows[part].T, targets[part], rate)
-            leads = returns - values
-            if len(strayed):
-                self._unit = self._unit or float(leads[strays].abs().mean())
-            for part in self._batches(strayed[:, 0], generator) if self._unit else ():
-                self._descend(rows[part].T, actions[part], greedy[part], leads[part] / self._unit, rate)
-
-    def _descend(self, inputs: Tensor, actions: Tensor, greedy: Tensor, leads: Tensor, rate: float) -> None:
-        scores, taken, own = self._scores(inputs), actions.T[:, None], greedy.T[:, None]
-        errors = ((scores.gather(1, taken) - scores.gather(1, own)).sum((0, 1)) - leads).expand_as(taken)
-        slope = torch.zeros_like(scores).scatter_add_(1, taken, errors).scatter_add_(1, own, -errors)
-        self._network.descend(self._basis.T @ slope.flatten(0, 1) / len(leads), rate)
-
-    def _scores(self, inputs: Tensor) -> Tensor:
-        return (self._basis @ self._network(inputs)).view(len(self._absent), -1, inputs.shape[1])
-
-    @staticmethod
-    def _batches(rows: Tensor, generator: torch.Generator) -> list[Tensor]:
-        epochs = -(-_STEPS // max(1, round(len(rows) / _MINIBATCH)))
-        return [rows[part] for part in minibatches(len(rows), _MINIBATCH, epochs, generator)[:_STEPS]]
-
-    def state(self) -> dict[str, Any]:
-        return {"critic": self.critic.state(), "network": self._network.state(), "unit": self._unit}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.critic.restore(state["critic"])
-        self._network.restore(state["network"])
-        self._unit = state["unit"]
+    by_branch = returns.view(len(moves), -1)
+    values = by_branch[0, :, None, None].repeat(1, len(counts), max(counts))
+    for branch, first, (k, _) in zip(by_branch, firsts, moves, strict=True):
+        values[:, k].scatter_(1, first[:, k, None], branch[:, None])
+    for k, count in enumerate(counts):  # a command that an actuator lacks is worse than any that it has
+        values[:, k, count:] = values[:, k].amin(1, keepdim=True) - 1e-3 * by_branch.abs().mean() - 1e-30
+    return values

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
 from mempi_torch.cells.splits import fit_splits
+from mempi_torch.cells.trees import Trees
 
 _LEAST_SAMPLES = 4  # on each side of a new split
 
@@ -22,28 +25,21 @@ def cell_values(cells: Tensor, gains: Tensor, count: int) -> Tensor:
 class Growth:
     """Trees that are being changed, and the samples that they are changed for.
 
-    Node k is the root of actuator k. A cell is a node that is both its own children.
-
-    planes: [nodes, F + 1]. A point x goes to the second child where planes·(x, 1) >= 0.
-    children: [nodes, 2]. entries: [nodes], a cell's command.
     points: [N, F], standardised features. gains: [N, actuators, A], what each command is worth there.
+    Inside, a sample is one point for one actuator, and `found` holds the cell of each.
     """
 
-    def __init__(
-        self,
-        planes: Tensor,
-        children: Tensor,
-        entries: Tensor,
-        points: Tensor,
-        gains: Tensor,
-        generator: torch.Generator,
-    ) -> None:
-        self.planes, self.children, self.entries = planes.clone(), children.clone(), entries.clone()
+    def __init__(self, trees: Trees, points: Tensor, gains: Tensor, generator: torch.Generator) -> None:
+        self.planes, self.children, self.entries = (part.clone() for part in trees)
         self._generator, self._actuators = generator, gains.shape[1]
         self._points = torch.nn.functional.pad(points, (0, 1), value=1).repeat_interleave(self._actuators, 0)
-        self._gains = gains.flatten(0, 1)
+        self.gains = gains.flatten(0, 1)
         self._roots = torch.arange(self._actuators, device=points.device).repeat(len(points))
-        self._cells = self._descend(self._roots, self._points)
+        self.found = self._descend(self._roots, self._points)
+
+    @property
+    def trees(self) -> Trees:
+        return Trees(self.planes.clone(), self.children.clone(), self.entries.clone())
 
     @property
     def is_cell(self) -> Tensor:
@@ -55,11 +51,18 @@ class Growth:
 
     @property
     def total(self) -> float:
-        return float(self._gains.gather(1, self.entries[self._cells, None]).sum())
+        return float(self.gains.gather(1, self.entries[self.found, None]).sum())
+
+    def with_gains(self, gains: Tensor) -> Growth:
+        """A copy. gains: [samples, A]."""
+        twin = copy(self)
+        twin.planes, twin.children, twin.entries = self.trees
+        twin.gains, twin.found = gains, self.found.clone()
+        return twin
 
     def choose(self) -> None:
         """The paper's step: each cell takes its best command. One without samples keeps what it has."""
-        values = cell_values(self._cells, self._gains, len(self.entries))
+        values = cell_values(self.found, self.gains, len(self.entries))
         best, entries = values.max(1)
         self.entries = torch.where(
             best > values.gather(1, self.entries[:, None])[:, 0], entries, self.entries
@@ -70,10 +73,10 @@ class Growth:
         rows, nodes = torch.arange(len(self._roots), device=self._roots.device), self._roots
         while len(going := (~self.is_cell[nodes]).nonzero()[:, 0]):
             rows, nodes = rows[going], nodes[going]
-            points, cells = self._points[rows], self._cells[rows]
+            points, cells = self._points[rows], self.found[rows]
             sides = self._sides(self.planes[nodes], points)
             others = self._descend(self.children[nodes, 1 - sides], points)
-            lead = self._gains[rows, self.entries[others]] - self._gains[rows, self.entries[cells]]
+            lead = self.gains[rows, self.entries[others]] - self.gains[rows, self.entries[cells]]
             if len(matter := lead.nonzero()[:, 0]):
                 splits, owners = nodes[matter].unique(return_inverse=True)
                 care, x, old = lead[matter], points[matter], sides[matter]
@@ -82,16 +85,34 @@ class Growth:
                 better = care.new_zeros(len(splits)).index_add_(0, owners, care * moved) > 0
                 self.planes[splits[better]] = planes[better]
                 new = self._sides(self.planes[nodes], points)
-                self._cells[rows], sides = torch.where(new == sides, cells, others), new
+                self.found[rows], sides = torch.where(new == sides, cells, others), new
             nodes = self.children[nodes, sides]
         self.choose()
 
+    def crossings(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(splits [M], points [M, F + 1], preferences [M]), for each sample at each split on its way.
+
+        A preference is what the sample gains on the second side over the first, with all else held.
+        """
+        rows, nodes = torch.arange(len(self._roots), device=self._roots.device), self._roots
+        found = [(nodes[:0], self._points[:0], self.gains[:0, 0])]
+        while len(going := (~self.is_cell[nodes]).nonzero()[:, 0]):
+            rows, nodes = rows[going], nodes[going]
+            points = self._points[rows]
+            sides = self._sides(self.planes[nodes], points)
+            others = self._descend(self.children[nodes, 1 - sides], points)
+            lead = self.gains[rows, self.entries[others]] - self.gains[rows, self.entries[self.found[rows]]]
+            found.append((nodes, points, lead * (1 - 2 * sides)))
+            nodes = self.children[nodes, sides]
+        splits, points, preferences = map(torch.cat, zip(*found, strict=True))
+        return splits, points, preferences
+
     def grow(self, most_cells: int, deepest: int, least_gain: float) -> bool:
-        """Split the cells that gain most by it, at most half of them. False if none gains enough."""
-        count, cells, gains = len(self.entries), self._cells, self._gains
+        """Split the cells that gain most by it, at most two thirds of them. False if none gains enough."""
+        count, cells, gains = len(self.entries), self.found, self.gains
         leads = gains - gains.gather(1, self.entries[cells, None])
         regret, rivals = cell_values(cells, leads.clamp(min=0), count).max(1)
-        room = min(most_cells - self.cells, max(self.cells // 2, self._actuators))
+        room = min(most_cells - self.cells, max(self.cells * 2 // 3, self._actuators))
         tried = (self.is_cell & (regret > least_gain) & (self._depths() < deepest)).nonzero()[:, 0]
         if room <= 0 or not len(tried):
             return False
@@ -110,12 +131,12 @@ class Growth:
         self.planes = torch.cat([self.planes, planes.new_zeros(len(new), planes.shape[1])])
         self.children = torch.cat([self.children, new[:, None].expand(-1, 2)])
         self.entries = torch.cat([self.entries, entries[best].flatten()])
-        self._cells = self._descend(cells, self._points)
+        self.found = self._descend(cells, self._points)
         return len(best) > 0
 
     def prune(self, least_gain: float) -> None:
         """Make one cell of each branch that gains no more than `least_gain` for each of its splits."""
-        values = cell_values(self._cells, self._gains, len(self.entries))
+        values = cell_values(self.found, self.gains, len(self.entries))
         worth = values.gather(1, self.entries[:, None])[:, 0]
         depths, is_cell = self._depths(), self.is_cell
         for depth in reversed(range(int(depths.max()))):
@@ -125,6 +146,40 @@ class Growth:
             together, entries = values[splits].max(1)
             worth[splits], merged = torch.maximum(apart, together), together >= apart
             self.children[splits[merged]], self.entries[splits] = splits[merged, None], entries
+        self._compact()
+
+    def shrink(self, cells: int) -> None:
+        """Down to `cells`, by merging the pairs of cells that lose least under one command."""
+        while self.cells > cells:
+            values = cell_values(self.found, self.gains, len(self.entries))
+            worth = values.gather(1, self.entries[:, None])[:, 0]
+            together, entries = values[self.children].sum(1).max(1)
+            self._merge(worth[self.children].sum(1) - together, entries, cells)
+
+    def thin(self, cells: int) -> None:
+        """Down to `cells`, by giving up the cells whose command matters least against their sibling's.
+
+        Sizes count here and not signs, since noisy gains can cancel where a command matters much.
+        """
+        while self.cells > max(cells, self._actuators):
+            leads = (self.gains - self.gains.gather(1, self.entries[self.found, None])).abs()
+            commands = self.entries[self.children]
+            stakes = cell_values(self.found, leads, len(self.entries))[self.children, commands.flip(1)]
+            losses, lighter = stakes.min(1)
+            self._merge(losses, commands.gather(1, 1 - lighter[:, None])[:, 0], cells)
+
+    def _merge(self, losses: Tensor, entries: Tensor, cells: int) -> None:
+        """losses, entries: [nodes], of making one cell of a split's two. The cheaper ones are merged."""
+        pairs = (~self.is_cell & self.is_cell[self.children].all(1)).nonzero()[:, 0]
+        count = min(self.cells - cells, -(-len(pairs) // 3))
+        merged = pairs[losses[pairs].argsort(stable=True)[:count]]
+        numbers = torch.arange(len(self.entries), device=pairs.device)
+        numbers[self.children[merged]] = merged[:, None]
+        self.children[merged], self.entries[merged] = merged[:, None], entries[merged]
+        self._compact(numbers[self.found])
+
+    def _compact(self, found: Tensor | None = None) -> None:
+        """Drop the nodes that no root leads to. found: each sample's cell, if it is known."""
         kept = self._depths() >= 0
         numbers = kept.cumsum(0) - 1
         self.planes, self.children, self.entries = (
@@ -132,16 +187,10 @@ class Growth:
             numbers[self.children[kept]],
             self.entries[kept],
         )
-        self._cells = self._descend(self._roots, self._points)
+        self.found = self._descend(self._roots, self._points) if found is None else numbers[found]
 
     def _depths(self) -> Tensor:
-        """[nodes], -1 for those that no root leads to."""
-        depths, is_cell = torch.full_like(self.entries, -1), self.is_cell
-        level, depth = torch.arange(self._actuators, device=depths.device), 0
-        while len(level):
-            depths[level] = depth
-            level, depth = self.children[level[~is_cell[level]]].flatten(), depth + 1
-        return depths
+        return Trees(self.planes, self.children, self.entries).depths(self._actuators)
 
     def _descend(self, nodes: Tensor, points: Tensor) -> Tensor:
         nodes, is_split, successors = nodes.clone(), ~self.is_cell, self.children.flatten()

@@ -1,33 +1,90 @@
-"""The paper's improvement, π(o) = argmaxₐ Σₛ α̂(s|o) Q̂(s, a), in learned cells."""
+"""The paper's improvement step, π(o) = argmaxₐ Σₛ α̂(s|o) Q̂(s, a), on cells that can move too.
 
-from collections.abc import Iterator
+The states are drawn from α̂, so a sum over those in a cell is equation (11). In a stationary table a change
+acts at every stage at once, and the full step often overshoots. So each function here only proposes tables,
+from short steps to long ones, and the learner keeps one that scores better.
+"""
+
 from math import ceil
 
 import torch
+from torch import Tensor
 
-from mempi_torch.cells.action_values import ActionValues
-from mempi_torch.cells.draft import Draft
-from mempi_torch.cells.growth import cell_values
-from mempi_torch.cells.guide import Pool
-from mempi_torch.cells.samples import Samples
-from mempi_torch.cells.scaling import Scaling
+from mempi_torch.cells.growth import Growth, cell_values
+from mempi_torch.cells.splits import near_boundaries
+from mempi_torch.cells.trees import Trees
 
-_CHUNK = 8192  # samples held at once, with a number for each split
+_CONFIDENCE = 2.0  # standard errors by which a command must lead
+_DEEPEST = 12
 
 
-def improvements(
-    draft: Draft, samples: Samples, values: ActionValues, scaling: Scaling, pool: Pool
-) -> Iterator[Draft]:
-    """The step in every cell, and then only in the quarter and the sixteenth of them that gain most."""
-    features, segment = draft.planes.shape[1] - 1, samples.segment
-    parts = pool([part[segment.valid] for part in (segment.inputs, samples.greedy, samples.weights)])
-    find, sums = draft.finder(scaling.first(features)).choose, []
-    for inputs, greedy, weights in zip(*(part.split(_CHUNK) for part in parts), strict=True):
-        gains = values.advantages(scaling.standard(inputs), greedy) * weights[:, None, None]
-        sums.append(
-            cell_values(find(inputs[:, :features]).flatten(), gains.flatten(0, 1), len(draft.entries))
-        )
-    leads, entries = torch.stack(sums).sum(0).max(1)
-    changing = leads.argsort(descending=True, stable=True)[: int((leads > 0).sum())]
-    for size in sorted({ceil(len(changing) / part) for part in (1, 4, 16)} - {0}, reverse=True):
-        yield draft._replace(entries=draft.entries.index_put((changing[:size],), entries[changing[:size]]))
+def other_tables(growth: Growth, budget: int, turn: int, few: bool) -> list[Trees]:
+    """The proposals that change commands or cells, and that differ from the table. `turn` varies them.
+
+    Q̂ is often nearly linear in a command, so its argmax leaps to an extreme. The argmax over the neighbouring
+    commands is therefore tried too. few: each table costs much to score.
+    """
+    near, share = _with_neighbours_only(growth), 1 if turn % 2 else 1 / 8
+    made, distinct = [with_best_commands(growth, share)], [growth.trees]
+    if not few:
+        made += [
+            with_best_commands(near, share),
+            with_added_splits(near, budget),
+            with_fewer_splits(growth, 1 / 6),
+        ]
+    for new in made:
+        if not any(all(map(torch.equal, new, known)) for known in distinct):
+            distinct.append(new)
+    return distinct[1:]
+
+
+def _with_neighbours_only(growth: Growth) -> Growth:
+    commands = torch.arange(growth.gains.shape[1], device=growth.gains.device)
+    far = (commands - growth.entries[growth.found, None]).abs() > 1
+    return growth.with_gains(torch.where(far, -growth.gains.abs(), growth.gains))
+
+
+def with_best_commands(growth: Growth, share: float) -> Trees:
+    """Each cell takes argmaxₐ Q̄(o, a), if it is among the `share` of the cells that gain most by that."""
+    trees, cells, gains = growth.trees, growth.found, growth.gains
+    errors = cell_values(cells, gains.square(), len(trees.entries)).sqrt()
+    leads, best = (cell_values(cells, gains, len(trees.entries)) - _CONFIDENCE * errors).max(1)
+    changing = leads.argsort(descending=True, stable=True)[: ceil(share * int((leads > 0).sum()))]
+    return trees._replace(entries=trees.entries.index_put((changing,), best[changing]))
+
+
+def with_moved_splits(growth: Growth, lengths: list[float]) -> list[Trees]:
+    """Each split moves towards the plane on which Q̂ values its two sides alike, by each of `lengths`.
+
+    A length of 1 is a move by the typical distance of the nearby states.
+    """
+    trees, (splits, points, preferences) = growth.trees, growth.crossings()
+    if not len(splits):
+        return []
+    splits, owners = splits.unique(return_inverse=True)
+    planes, moves = near_boundaries(trees.planes[splits], points, owners, preferences).ascent()
+    return [trees._replace(planes=trees.planes.index_put((splits,), planes + k * moves)) for k in lengths]
+
+
+def with_added_splits(growth: Growth, budget: int) -> Trees:
+    """The cells in which the best command differs most from state to state are split.
+
+    The present command has a head start of a typical lead, or noise in Q̂ would split every cell.
+    """
+    bolder = growth.with_gains(growth.gains - (growth.gains != 0) * growth.gains.abs().mean() / 2)
+    if bolder.cells >= budget:
+        bolder.thin(budget - 1)
+    bolder.grow(min(budget, bolder.cells + ceil(bolder.cells / 8)), _DEEPEST, 0.0)
+    return bolder.trees
+
+
+def with_fewer_splits(growth: Growth, share: float) -> Trees:
+    """Without the `share` of the splits that make the least difference to Q̂."""
+    fewer = growth.with_gains(growth.gains)
+    fewer.thin(fewer.cells - ceil(share * (fewer.cells - fewer.trees.actuators)))
+    return fewer.trees
+
+
+def advantages(values: Tensor, own: Tensor) -> Tensor:
+    """Q̂(s, a) - Q̂(s, π(o)), which has the same argmax. values: [N, actuators, A]. own: [N, actuators]."""
+    return torch.nan_to_num(values - values.gather(2, own[..., None]), 0, 0, 0)

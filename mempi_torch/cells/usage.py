@@ -1,5 +1,7 @@
 """How a finished table uses its actuators and its sensors."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,25 +11,33 @@ from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import score_behaviour
 
 
-def switch_rate(rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, seed: int) -> float:
-    """The share of steps, after an episode's first, at which some command differs from the step before."""
-    switches = steps = 0
+def command_use(rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, seed: int) -> dict[str, Any]:
+    """Over the steps after an episode's first: `switch_rate`, the share at which some command differs from
+    the step before, and `roughness`, each actuator's RMS change of command.
+    """
+    actuators, switches, steps = rollouts.interface.actuators, 0, 0
+    squares = torch.zeros(len(actuators), dtype=torch.float64, device="cpu")
     previous: list[Tensor] = []
     for chunk in rollouts.chunks(behaviour, episodes, generator_for(rollouts.device, seed, "usage")):
-        entries = chunk.entries.view(*chunk.rewards.shape, -1) // rollouts.interface.memory_choices
-        before = previous if chunk.first_stage else [entries[:1]]
-        switches += int(chunk.taken(torch.cat([*before, entries]).diff(dim=0).any(2)).sum())
-        steps += chunk.steps - (0 if chunk.first_stage else entries.shape[1])
-        previous = [entries[-1:]]
-    return switches / max(steps, 1)
+        commands = rollouts.commands(chunk.entries.flatten(0, 1)).view(*chunk.rewards.shape, -1)
+        changes = torch.cat([*(previous if chunk.first_stage else [commands[:1]]), commands]).diff(dim=0)
+        changes = changes if chunk.alive is None else changes * chunk.alive[:-1, :, None]
+        switches, previous = switches + int(changes.any(2).sum()), [commands[-1:]]
+        squares += changes.cpu().double().square().sum((0, 1))
+        steps += chunk.steps - (0 if chunk.first_stage else commands.shape[1])
+    sizes = (squares / max(steps, 1)).sqrt().tolist()
+    roughness = {actuator.name: size for actuator, size in zip(actuators, sizes, strict=True)}
+    return {"switch_rate": switches / max(steps, 1), "roughness": roughness}
 
 
 def sensor_importance(
     rollouts: Rollouts, rule: Rule, points: Tensor, episodes: int, seed: int
 ) -> dict[str, float]:
-    """The return that is lost when one sensor's features are drawn from `points`, [N, F], at each step."""
+    """The return lost when a sensor's features and filters are drawn from `points`, [N, F], at each step."""
     device, draws = rollouts.device, generator_for(rollouts.device, seed, "stand-ins")
-    owners = torch.tensor([feature.sensor for feature in rollouts.features.listed], device=device)
+    names = [sensor.name for sensor in rollouts.interface.sensors]
+    filtered = [names.index(f.of) if f.kind == "change" else -2 for f in rollouts.interface.filters]
+    owners = torch.tensor([feature.sensor for feature in rollouts.features.listed] + filtered, device=device)
 
     def without(sensor: int) -> float:
         def choose(features: Tensor) -> Tensor:

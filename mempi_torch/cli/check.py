@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from mempi_torch.cells.draft import cell_budget
+from mempi_torch.cells.trees import cell_budget
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.files.logs.findings import log_findings

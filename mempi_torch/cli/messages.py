@@ -99,6 +99,9 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
     rows["training"] = f"{summary['iterations']} iterations, {summary['train_seconds']:.2f} s{steps}"
     rows["device"] = summary["device"]
     rows["table"] = "{:,} x {:,}".format(*summary["table_shape"])
+    if phases := summary.get("return_by_phase"):
+        rows["table"] = f"{summary['cells']:,} learned cells"
+        rows["phases"] = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in phases.items())
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     rows["folder"], word = str(folder), shlex.quote(folder.as_posix())
     rows["files"] = "policy.json, summary.json, report.html, export/policy.py, export/policy.h"

@@ -63,7 +63,7 @@ def filter_bank(sensors: Sequence[Sensor], actuators: Sequence[Actuator], horizo
 
 
 class Filters:
-    """Runs filters on a batch. A row of `memory` is the previous readings, wrapped, and then each filter.
+    """Runs filters on a batch. A row of `memory` is each filter, and then the previous readings, wrapped.
 
     Inside, an episode is a column, which is several times as fast for large batches.
     """
@@ -81,7 +81,7 @@ class Filters:
         sources = [("change", s.name) for s in inputs] + [("command", a.name) for a in actuators]
         self._sources = torch.tensor([sources.index((f.kind, f.of)) for f in filters], device=device).long()
         self._decays, self._gains = column([f.decay for f in filters]), column([f.gain for f in filters])
-        self.safe, self._inputs = column([actuator.safe or 0.0 for actuator in actuators])[:, 0], len(inputs)
+        self.safe = column([actuator.safe or 0.0 for actuator in actuators])[:, 0]
         self._has_angles = any(sensor.wrap for sensor in inputs)
         self._lows = column([sensor.wrap[0] if sensor.wrap else 0.0 for sensor in inputs])
         self._periods = column([sensor.period if sensor.wrap else 0.0 for sensor in inputs])
@@ -91,19 +91,19 @@ class Filters:
     def start(self, readings: Tensor) -> Tensor:
         """The memory after the first readings, [B, inputs]."""
         first = self._wrapped(readings.T.float(), self._lows)
-        return torch.nn.functional.pad(first, (0, 0, 0, len(self._sources))).T
+        return torch.nn.functional.pad(first, (0, 0, len(self._sources), 0)).T
 
     def advance(self, memory: Tensor, readings: Tensor | None, commands: Tensor) -> Tensor:
         """commands: [B, actuators], applied since the last step. Without readings, the last ones stand."""
-        previous, values = memory.T.tensor_split([self._inputs])
+        values, previous = memory.T.tensor_split([len(self._sources)])
         now = previous if readings is None else self._wrapped(readings.T.float(), self._lows)
         changes = self._wrapped((now - previous).clamp_(-LARGEST_CHANGE, LARGEST_CHANGE), self._half_turns)
         drives = torch.cat([changes, (commands - self.safe).T]).index_select(0, self._sources)
-        return torch.cat([now, drives.mul_(self._gains).add_(values * self._decays)]).T
+        return torch.cat([drives.mul_(self._gains).add_(values * self._decays), now]).T
 
     def values(self, memory: Tensor) -> Tensor:
         """[B, filters]."""
-        return memory[:, self._inputs :]
+        return memory[:, : len(self._sources)]
 
     def _wrapped(self, numbers: Tensor, lows: Tensor) -> Tensor:
         if not self._has_angles:

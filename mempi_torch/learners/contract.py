@@ -33,6 +33,8 @@ class Settings:
     cells: the most cells of a learned table. None leaves it to the learner.
     minutes: the wall-clock budget of the whole training, earlier parts of a resumed run included.
     switch_cost: the reward that training gives up at each step that changes a command.
+    smooth: for learned cells, the share of the return, counted from a random policy's, that may be given up
+        for calmer commands.
     """
 
     epsilon: float = 0.5
@@ -44,6 +46,7 @@ class Settings:
     cells: int | None = None
     minutes: float | None = None
     switch_cost: float = 0.0
+    smooth: float = 0.01
 
     def __post_init__(self) -> None:
         require(0 <= self.epsilon <= 1, f"epsilon must be from 0 to 1, not {self.epsilon}")
@@ -51,6 +54,7 @@ class Settings:
             self.minutes is None or 0 < self.minutes < inf, f"minutes must be above 0, not {self.minutes}"
         )
         require(0 <= self.switch_cost < 1e30, f"switch_cost must be 0 or more, not {self.switch_cost}")
+        require(0 <= self.smooth <= 1, f"smooth must be from 0 to 1, not {self.smooth}")
         for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2), ("cells", 1)):
             value = getattr(self, name)
             require(value is None or value >= least, f"{name} must be at least {least}, not {value}")
@@ -157,6 +161,10 @@ class Learner(ABC):
     def details(self) -> dict[str, Any]:
         """Additions to summary.json."""
         return {}
+
+    def findings(self) -> list[str]:
+        """What training learned that the user should act on, as a sentence each."""
+        return []
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._stored_names()}

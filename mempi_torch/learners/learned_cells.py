@@ -1,5 +1,6 @@
 """State-informed policy iteration on cells that are learned too. docs/method.md describes its phases."""
 
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from math import ceil, inf
 from typing import Any, cast
@@ -7,226 +8,225 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.action_values import ActionValues
-from mempi_torch.cells.draft import Draft, cell_budget
-from mempi_torch.cells.effort import CHEAP, COSTLY
-from mempi_torch.cells.guide import Guide
-from mempi_torch.cells.improvement import improvements
-from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
-from mempi_torch.cells.samples import LADDER, Samples, soft_samples
-from mempi_torch.cells.scaling import Scaling
-from mempi_torch.cells.streams import Segment, Streams
-from mempi_torch.cells.traits import traits_of
+from mempi_torch.cells.experience import POINTS, Experience, in_groups
+from mempi_torch.cells.memory_gain import value_revealed
+from mempi_torch.cells.policy_iteration import FIRST_LENGTH, PolicyIteration
+from mempi_torch.cells.scoring import Outcomes
+from mempi_torch.cells.selection import merits, smallest_within_noise, sure_leads
+from mempi_torch.cells.trees import Trees, cell_budget, following
 from mempi_torch.cells.usage import sensor_importance
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions
+from mempi_torch.learners.migration import from_version_1
+from mempi_torch.learners.phases import ANNEAL, DISTIL, DONE, FORGET, IMPROVE, SEARCH, Progress
 from mempi_torch.learners.problem import Problem
+from mempi_torch.networks.scaling import Scaling
 from mempi_torch.policy.tree import Tree
-from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.runtime.threads import threads_for
-from mempi_torch.simulation.score import Score, score_behaviour
+from mempi_torch.simulation.behaviour import Rule
+from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.objective import Objective, price_of_change
+from mempi_torch.simulation.score import Score
+from mempi_torch.teacher.distillation import (
+    FEWEST_GROWN,
+    FIRST_CELLS,
+    MEAN,
+    MODE,
+    Distillation,
+    network_choice,
+)
+from mempi_torch.teacher.hyperparameters import FAST_SIMULATOR, SLOW_SIMULATOR
+from mempi_torch.teacher.ppo import Teacher
+from mempi_torch.teacher.practice import practise
 
-_UPDATES = 10  # of the guide in one iteration, at least
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates
-_FIRST_CELLS = 16  # the budget grows from here, so that early splits are placed on the table's own states
-_POINTS = 32768  # that the splits are fitted to; several actuators get fewer, down to half
-_SHAKE = 0.35  # standard deviations; see `Effort.shaken`
+_CLEARLY_REVEALED = 0.15  # see `value_revealed`
 
 
 class LearnedCells(Learner):
     """
-    draft: the latest table. best, best_score: the one to export, if any has been scored.
-    points: [N, features], recent states of the guide and then of the tables.
-    fallback: the guide as it was when it last matched its record.
-    by_cells: [cells, return] of each table that was scored while they grew.
+    tables: `best`, the one to export; `copy`, what policy iteration began with; `largest`, the copy to grow.
+    points: [N, features], recent states of the teacher and then of the tables.
+    fallback: the teacher as it was when it last matched its record. target: what of it is copied.
+    price: of a change of command. length: of the next move of the splits.
+    by_cells: [cells, return] of each copy that was scored. revealed: see `value_revealed`.
     """
 
     Options = StateInformedOptions
     learns_cells = True
-    stored = ("points", "typical", "best_score", "by_cells", "fallback")
+    stored = ("points", "typical", "by_cells", "fallback", "target", "price", "length", "revealed")
 
     def __init__(
         self, problem: Problem, settings: Settings, options: Any = None, ranks: Ranks | None = None
     ) -> None:
         super().__init__(problem, replace(settings, stationary=True), options, ranks)
-        actuators, device = problem.interface.actuators, problem.device
-        self.budget = cell_budget(settings.cells, problem.interface)
+        interface, device = problem.interface, problem.device
+        self.budget = cell_budget(settings.cells, interface)
         for option in fields(self.options):
             require(
                 option.name in ("patience", "max_iterations")
                 or getattr(self.options, option.name) == option.default,
                 f"algo.{option.name} applies to declared bins alone, and these cells are learned",
             )
-        self.traits = traits = traits_of(problem.rollouts)
-        effort, scale = COSTLY if traits.costly else CHEAP, max(1, settings.episodes // Settings.episodes)
-        slots = min(settings.episodes, effort.slots * scale)
-        self._samples = min(effort.samples * scale, slots * _LONGEST_SEGMENT)
+        self.experience = experience = Experience(
+            problem.rollouts, self.ranks, settings.seed, settings.epsilon, settings.scoring_episodes
+        )
+        self.can, features = experience.can, experience.loop.feature_count
+        tuning = SLOW_SIMULATOR if self.can.keeps_state else FAST_SIMULATOR
+        scale = max(1, settings.episodes // Settings.episodes)
+        slots = min(settings.episodes, tuning.slots * scale)
         self._slots = min(ceil(slots / self.ranks.size), problem.batch)
-        self._effort = effort
-        self._counts = torch.tensor([len(actuator.values) for actuator in actuators], device=device)
-        self.guide = Guide(problem.rollouts, traits, effort, self._shared("guide"))
-        self.values = ActionValues(len(traits.input_names), actuators, self._shared("values"))
-        self.progress, self.draft = Progress(), Draft.blank(traits.features, len(actuators), device)
-        self.best: Draft | None = None
-        self.best_score: dict[str, Any] | None = None
+        self._length = ceil(
+            min(tuning.samples * scale, slots * _LONGEST_SEGMENT) / (self._slots * self.ranks.size)
+        )
+        self.teacher = Teacher(experience.loop, self.can, tuning, experience.shared("guide"))
+        self.policy_iteration = PolicyIteration(experience, self.budget)
+        self._blank, self.progress = Trees.blank(features, len(interface.actuators), device), Progress()
+        self.tables: dict[str, Trees] = {}
+        self.target, self.price, self.length, self.revealed = MODE, 0.0, FIRST_LENGTH, 0.0
         self.fallback: dict[str, Any] | None = None
-        self.points = torch.zeros(0, traits.features, device=device)
-        self.typical = torch.zeros(3, len(problem.interface.sensors), device=device)
-        self._sketch: Draft | None = None
+        self.points = torch.zeros(0, features, device=device)
+        self.typical = torch.zeros(3, len(interface.sensors) + len(interface.filters), device=device)
         self.by_cells: list[list[float]] = []
+        self._sketch: Trees | None = None
 
     @torch.inference_mode()
     def iterate(self) -> Metrics:
-        phases = {SEARCH: self._guide, POLISH: self._guide, SHAPE: self._shape}
+        self.experience.iteration, self.experience.steps = self.iteration, 0
+        phases = {SEARCH: self._teach, ANNEAL: self._teach, DISTIL: self._distil, FORGET: self._forget}
         metrics = phases.get(self.progress.phase, self._improve)()
+        self.total(Score(steps=self.experience.steps))
         self.converged, self._sketch = self.progress.phase == DONE, None
         if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
             self.restore(self.ranks.from_leader(self.state()))
         return metrics
 
-    def _guide(self) -> Metrics:
-        scaling, metrics = self._scaling, self._guided()
-        if self.best is not None:
-            self.best = self.best.rescaled(scaling, self._scaling)
-        now, tries = self.progress, len(self.by_cells)
-        if (
-            now.near
-            and now.phase == SEARCH
-            and now.outruns(self._best_return, tries)
-            and not self.time_is_up()
-        ):
-            metrics |= self._early_table()
-        return metrics
+    def _teach(self) -> Metrics:
+        teacher, experience, horizon = self.teacher, self.experience, self.problem.horizon
+        if self.progress.floor == inf:
+            floor = experience.score([experience.at_random()], 1 / 4).returns.mean()
+            self.progress = replace(self.progress, floor=float(floor))
+        began, before, scaling, teacher.lost = (
+            teacher.state(),
+            self.progress,
+            self._scaling,
+            self.progress.lost,
+        )
+        score, self.points, self.typical, roughness = practise(
+            teacher,
+            experience,
+            self._slots,
+            self._length,
+            self.price,
+            lambda part: before.annealed(part, self._clock()),
+            self.time_is_up,
+        )
+        if score is not None:
+            error = score.standard_error if score.episodes > 1 else 0.0
+            ceiling = teacher.best_reward * horizon if self.can.restarts else -inf
+            patience, most = (
+                ceil(self.options.patience * teacher.tuning.patience),
+                self.options.max_iterations,
+            )
+            self.progress = before.taught(score.mean, error, ceiling, patience, most, self._clock())
+            self.price = price_of_change(self.settings.smooth, self.progress.gain, horizon, roughness)
+            if score.mean + error >= before.record:
+                self.fallback = began
+            elif self.progress.phase != SEARCH and before.has_collapsed(score.mean, error):
+                teacher.restore(self.fallback or began)
+        self.tables = {name: trees.rescaled(scaling, self._scaling) for name, trees in self.tables.items()}
+        return {} if score is None else {"return/guide": score.mean}
 
-    def _guided(self) -> Metrics:
-        began, before, score = self.guide.state(), self.progress, self._practise()
-        if score is None:
-            return {}
-        error = score.standard_error if score.episodes > 1 else 0.0
-        ceiling = self.guide.best_reward * self.problem.horizon if self.traits.roams else -inf
-        patience, most = self.options.patience * self._effort.patience, self.options.max_iterations
-        self.progress = before.guided(score.mean, error, ceiling, patience, most, self._clock())
-        if score.mean + error >= before.record:
-            self.fallback = began
-        elif self.progress.phase != SEARCH and before.has_collapsed(score.mean, error):
-            self.guide.restore(self.fallback or began)
-        return {"return/guide": score.mean}
+    def _distil(self) -> Metrics:
+        """A round of DAgger, which ends with the smallest table that is as good as any."""
+        experience, done, slow = self.experience, self.progress.done, self.can.keeps_state
+        if not done:
+            self._choose_target()
+        follow = self._follow(self.tables["best"]) if done else network_choice(self.teacher, self.target)
+        samples, behaviour = experience.sample(follow, more_starts=slow)
+        fresh = self.ranks.pool([experience.points(samples.segment, POINTS // 2)])[0]
+        self.points = torch.cat([fresh, experience.thinned(self.points, POINTS - len(fresh))])
+        self.typical = experience.typical(samples.segment)
+        if not done and not self.problem.interface.filters:
+            self.revealed = value_revealed(
+                experience, samples.segment, self.teacher.critic, self.teacher.standard
+            )
 
-    def _early_table(self) -> Metrics:
-        """A small table from a guide that is already good, for a run that is stopped soon."""
-        more = 4 if self.by_cells else 1  # where the smallest fell short
-        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * more)
-        return self._tried(self._reshaped(self.draft, cells, thinning=4 // more))[1]
+        copying, actuators = Distillation(self.teacher, experience, self.points), len(experience.counts)
+        top = min(self.budget, FIRST_CELLS * actuators * (4 if slow else 2) ** done)
+        if top >= FEWEST_GROWN * actuators:
+            made = copying.ladder(self.tables.get("largest", self._blank), self.target, top, 3 if slow else 5)
+            self.tables = self.tables | {"largest": made[0]}
+        else:  # which of so few cells' many arrangements works is a matter of luck, so several are tried
+            starts = [self._blank, self.tables["best"]] if done else [self._blank]
+            made = [t for start in starts for way in (MEAN, MODE) for t in copying.ladder(start, way, top, 2)]
+        lead = self._keep_smallest(made, lambda trees: trees.cells)
+        self.progress = self.progress.distilled(lead, top < self.budget, self._clock())
+        if self.progress.phase == FORGET and not self.problem.interface.filters:
+            self._begin_improving()
+        return self._table_metrics() | {"return/behaviour": behaviour}
 
-    def _tried(self, draft: Draft) -> tuple[bool, Metrics]:
-        """Score, record and offer a newly shaped table. True if it made progress."""
-        score = self._score(draft)
-        self.by_cells = [*self.by_cells, [draft.cells, score.mean]]
-        return self._offer(draft, score), {"return/greedy": score.mean, "policy/cells": draft.cells}
+    def _choose_target(self) -> None:
+        outcomes = self.experience.score([network_choice(self.teacher, way) for way in (MEAN, MODE)])
+        best = int(merits(outcomes, self.price).mean(0).argmax())
+        self.target = (MEAN, MODE)[best]
+        self.progress = replace(self.progress, network=float(outcomes.returns[:, best].mean()))
 
-    def _practise(self) -> Score | None:
-        """Update the guide for a horizon or more. Gives its score, unless time ran out before it had one."""
-        guide, generator, shared = self.guide, self.generator("guide", self.iteration), self._shared("learn")
-        streams = Streams(self.problem.rollouts, self.traits, self._slots, generator)
-        guide.lost = self.progress.lost
-        length = ceil(self._samples / (self._slots * self.ranks.size))
-        updates, points, tallies = max(_UPDATES, ceil(self.problem.horizon / length)), [], []
-        for update in range(updates):
-            polish = self.progress.polish(update / updates, self._clock())
-            segment = guide.explore(streams, length, polish, generator)
-            guide.learn(segment, polish, self._pool, shared)
-            points.append(self._points_of(segment, ceil(_POINTS / updates)))
-            tallies.append(segment.tally()[: guide.whole_slots(self._slots)])
-            if self.time_is_up():
-                break
-        self.points, self.typical = self._pool([torch.cat(points)])[0], streams.typical()
-        totals, counts = self._pool([torch.stack(tallies).sum(0)])[0].T
-        self.total(Score(steps=streams.steps))
-        return Score.of_returns(totals / counts) if bool(counts.all()) else None
+    def _forget(self) -> Metrics:
+        copying = Distillation(self.teacher, self.experience, self.points)
+        made = copying.with_fewer_filters(self.tables["best"], self.target)
+        self._keep_smallest(made, lambda trees: int(trees.weighed.sum()))
+        self._begin_improving()
+        return self._table_metrics()
 
-    def _shape(self) -> Metrics:
-        """Move and add splits, so that on the table's own states it chooses as the guide would."""
-        metrics: Metrics = {}
-        if self.progress.done:
-            samples = self._sample(self.draft, metrics)
-            fresh = self._pool([self._points_of(samples.segment, _POINTS // 2)])[0]
-            self.points = torch.cat([fresh, self._thinned(self.points, _POINTS - len(fresh))])
-        cells = min(self.budget, _FIRST_CELLS * len(self._counts) * 4**self.progress.done)
-        self.draft = self._reshaped(self.draft, cells)
-        rose, scored = self._tried(self.draft)
-        self.progress = self.progress.shaped(rose, cells < self.budget, self._best_return, self._clock())
-        if self.progress.phase != SHAPE:
-            self.values.critic.restore(self.guide.critic.state())
-        return scored | metrics
+    def _begin_improving(self) -> None:
+        self.tables, self.progress = (
+            dict.fromkeys(("best", "copy"), self.tables["best"]),
+            self.progress.entering(IMPROVE),
+        )
+        self.policy_iteration.values.critic.restore(self.teacher.critic.state())
 
     def _improve(self) -> Metrics:
-        """The paper's step. As Q̂ is inexact, a change is kept only if it scores better."""
-        assert self.best is not None
-        metrics: Metrics = {}
-        draft, scaling, rose = self.best, self.guide.scaling, False
-        samples = self._sample(draft, metrics)
-        self.values.fit(samples, scaling, self.guide.discount(1), self._pool, self._shared("fit"))
-        for changed in improvements(draft, samples, self.values, scaling, self._pool):
-            rose = self._offer(changed, self._score(changed), clearly=True)
-            if self.best is changed or self.time_is_up():
-                break
-        metrics["policy/changed_cells"] = int((self.best.entries != draft.entries).sum())
-        self.progress = self.progress.improved(rose)
-        return {"return/greedy": self._best_return, "policy/cells": draft.cells, **metrics}
-
-    def _sample(self, draft: Draft, metrics: Metrics) -> Samples:
-        generator, problem = self.generator("sample", self.iteration), self.problem
-        share = _POINTS / self.ranks.size
-        enough = max(len(LADDER), ceil(share / problem.horizon)) if self.traits.costly else self._slots
-        streams = Streams(problem.rollouts, self.traits, min(self._slots, enough), generator)
-        length = max(problem.horizon, ceil(share / streams.slots))
-        follow = draft.rule(self._scaling).choose
-        samples = soft_samples(
-            streams, follow, self._counts, self.settings.epsilon, problem.discount, length, generator
+        before, objective = self.tables["best"], Objective(self.teacher.discount(1), self.price)
+        step = self.policy_iteration.step(
+            before, self.teacher.standard, objective, self.length, self.progress.gain
         )
-        total, count = self._pool([samples.segment.tally()])[0].sum(0)
-        metrics["return/behaviour"] = float(total / count)
-        self.total(Score(steps=streams.steps))
-        self.typical = streams.typical()
-        return samples
-
-    def _reshaped(self, draft: Draft, cells: int, thinning: int = 1) -> Draft:
-        generator, scaling = self._shared("splits"), self._scaling
-        points = self._thinned(self.points, _POINTS // thinning // min(2, len(self._counts)))
-        shaken = points[: round(self._effort.shaken * len(points))]
-        shaken += (
-            torch.randn(shaken.shape, generator=generator, device=shaken.device) * _SHAKE * scaling.spread.T
+        self.length, self.typical = step.length, self.experience.typical(step.samples.segment)
+        self._keep(step.table, step.outcomes)
+        self.progress = self.progress.improved(step.lead)
+        same_cells = len(step.table.entries) == len(before.entries)
+        changed = (
+            int((step.table.entries != before.entries).sum())
+            if same_cells
+            else abs(step.table.cells - before.cells)
         )
-        standard, gains = (points - scaling.mean.T) * scaling.factor.T, self.guide.preferences(points)
-        return draft.reshaped(standard, gains.contiguous(), cells, self.budget, generator)
+        return self._table_metrics() | {"return/behaviour": step.behaviour, "policy/changed_cells": changed}
 
-    def _score(self, draft: Draft) -> Score:
-        episodes, rule = self.ranks.share(self.settings.scoring_episodes), draft.rule(self._scaling)
-        return self.total(score_behaviour(self.problem.rollouts, rule, episodes, self.generator("score")))
+    def _keep_smallest(self, made: list[Trees], size: Callable[[Trees], int]) -> float:
+        """Of these and the best so far. Returns its sure lead over that one."""
+        earlier = [self.tables["best"]] if self.has_table else []
+        tables, outcomes = self.experience.compare([*earlier, *made], self._scaling)
+        scores, returns = merits(outcomes, self.price), outcomes.returns.mean(0).tolist()
+        chosen = smallest_within_noise(scores, list(map(size, tables)), self.progress.gain)
+        self.by_cells = [*self.by_cells, *([t.cells, mean] for t, mean in zip(tables, returns, strict=True))]
+        self._keep(tables[chosen], outcomes.of(chosen))
+        return float(sure_leads(scores)[chosen]) if earlier else inf
 
-    def _offer(self, draft: Draft, score: Score, clearly: bool = False) -> bool:
-        """Keep the better table. True if this one leads by more than chance would give, and by enough."""
-        lead = score.mean - self._best_return
-        if lead > score.standard_error / 2 or (lead >= 0 and not clearly):
-            self.best, self.best_score = draft, asdict(score)
-        return lead > max(score.standard_error / 2, self.progress.trifle)
+    def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
+        mean, changes, steps = (float(part.mean()) for part in outcomes)
+        self.tables, self.progress = self.tables | {"best": trees}, replace(self.progress, table=mean)
+        # The price never falls, or each rougher table would make the next one cheaper.
+        self.price = max(
+            self.price, price_of_change(self.settings.smooth, self.progress.gain, steps, changes / steps)
+        )
 
-    def _points_of(self, segment: Segment, count: int) -> Tensor:
-        features = segment.inputs[..., : self.traits.features][segment.valid]
-        return self._thinned(features, ceil(count / self.ranks.size))
+    def _table_metrics(self) -> Metrics:
+        return {"return/greedy": self.progress.table, "policy/cells": self.tables["best"].cells}
 
-    def _thinned(self, points: Tensor, count: int) -> Tensor:
-        order = torch.randperm(len(points), generator=self._shared("thin"), device=points.device)
-        return points[order[: max(count, 0)]]
-
-    def _pool(self, parts: list[Tensor]) -> list[Tensor]:
-        return [torch.cat(alike) for alike in zip(*self.ranks.gather(parts), strict=True)]
-
-    def _shared(self, purpose: str) -> torch.Generator:
-        """A random stream that is the same on all ranks."""
-        return generator_for(self.problem.device, self.settings.seed, purpose, self.iteration)
+    def _follow(self, trees: Trees) -> Choice:
+        return following([trees], self._scaling)
 
     def _clock(self) -> float:
         """The share of `minutes` that is gone, by the leader's clock."""
@@ -234,46 +234,67 @@ class LearnedCells(Learner):
         return 0.0 if minutes is None else self.ranks.from_leader(1 - self.seconds_left / (60 * minutes))
 
     @property
-    def _best_return(self) -> float:
-        return -inf if self.best_score is None else self.best_score["mean"]
-
-    @property
     def _scaling(self) -> Scaling:
-        return self.guide.scaling.first(self.traits.features)
+        return self.teacher.standard.scaling.first(self.experience.loop.feature_count)
 
     @property
     def has_table(self) -> bool:
-        return self.best is not None
+        return "best" in self.tables
 
     def deployed(self) -> tuple[Tensor, Tree | None]:
         return self._kept().finished(self._scaling, self.typical)
 
-    def _kept(self) -> Draft:
-        """A run that stops while the guide is still learning gets a table sketched from it, unscored."""
-        if self.best is None and self._sketch is None:
+    def _kept(self) -> Trees:
+        """A run that stops while the teacher is still learning gets a table sketched from it, unscored."""
+        if not self.has_table and self._sketch is None:
+            self.experience.iteration, cells = self.iteration, 2 * FIRST_CELLS * len(self.experience.counts)
             with torch.inference_mode(), threads_for(large=False):
-                self._sketch = self._reshaped(self.draft, self.budget)
-        return self.best or cast(Draft, self._sketch)
+                copying = Distillation(self.teacher, self.experience, self.points)
+                self._sketch = copying.ladder(self._blank, MODE, min(self.budget, cells), 1)[0]
+        return self.tables.get("best") or cast(Trees, self._sketch)
 
+    @torch.inference_mode()
     def details(self) -> dict[str, Any]:
-        rule, episodes = self._kept().rule(self._scaling), max(4, self.settings.scoring_episodes // 8)
+        """The phases are scored afresh, on the same episodes."""
+        best, episodes, experience = self._kept(), self.settings.scoring_episodes, self.experience
+        phases = {"network": network_choice(self.teacher, self.target)}
+        phases["copy"] = self._follow(self.tables.get("copy", best))
+        if "copy" in self.tables:
+            phases["policy_iteration"] = self._follow(best)
+        experience.iteration, rule = self.iteration, Rule(self._follow(best))
         with threads_for(large=False):
-            lost = sensor_importance(self.problem.rollouts, rule, self.points, episodes, self.settings.seed)
+            returns = experience.outcomes(list(phases.values()), in_groups, episodes).returns.mean(0).tolist()
+            lost = sensor_importance(
+                self.problem.rollouts, rule, self.points, max(4, episodes // 8), self.settings.seed
+            )
         best_by_cells = {int(cells): value for cells, value in sorted(self.by_cells)}
-        return {"return_by_cells": list(map(list, best_by_cells.items())), "sensor_importance": lost}
+        return {
+            "return_by_phase": dict(zip(phases, returns, strict=True)),
+            "return_by_cells": list(map(list, best_by_cells.items())),
+            "sensor_importance": lost,
+        }
+
+    def findings(self) -> list[str]:
+        if self.revealed < _CLEARLY_REVEALED:
+            return []
+        return [
+            "the readings hide much that the reward depends on, such as a speed or a late command, and past "
+            "readings reveal it; train with memory=filters"
+        ]
 
     def state(self) -> dict[str, Any]:
-        drafts = {"draft": list(self.draft), "best": self.best and list(self.best)}
-        parts = {
-            "guide": self.guide.state(),
-            "values": self.values.state(),
+        return super().state() | {
+            "tables": {name: list(trees) for name, trees in self.tables.items()},
+            "teacher": self.teacher.state(),
+            "values": self.policy_iteration.values.state(),
             "progress": asdict(self.progress),
         }
-        return super().state() | drafts | parts
 
     def restore(self, state: dict[str, Any]) -> None:
+        if "guide" in state:
+            state = from_version_1(state, self.state(), self.can.lockstep)
         super().restore(state)
-        self.draft, self.best = Draft(*state["draft"]), state["best"] and Draft(*state["best"])
-        self.guide.restore(state["guide"])
-        self.values.restore(state["values"])
+        self.tables = {name: Trees(*parts) for name, parts in state["tables"].items()}
+        self.teacher.restore(state["teacher"])
+        self.policy_iteration.values.restore(state["values"])
         self.progress, self._sketch = Progress(**state["progress"]), None

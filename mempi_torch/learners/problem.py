@@ -92,7 +92,11 @@ class Problem:
 
     @cached_property
     def rollouts(self) -> Rollouts:
-        return Rollouts(self.simulator, self.interface, self.horizon, self.discount, self.device, self.batch)
+        return self.rollouts_of(self.interface)
+
+    def rollouts_of(self, interface: Interface) -> Rollouts:
+        """For a finished policy, which may have fewer filters than training had."""
+        return Rollouts(self.simulator, interface, self.horizon, self.discount, self.device, self.batch)
 
     @cached_property
     def bound(self) -> tuple[float, str]:

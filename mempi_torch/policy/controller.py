@@ -12,6 +12,7 @@ from mempi_torch.declarations.features import Features
 from mempi_torch.declarations.filters import Filters
 from mempi_torch.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.policy.captions import digits_of
+from mempi_torch.policy.envelope import outside
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
 
@@ -87,25 +88,33 @@ class Controller:
         numbers = [_command_number(*pair) for pair in zip(actuators, commands, strict=True)]
         self._applied = torch.tensor([numbers], dtype=torch.float32)
 
+    def outside(self, readings: Sequence[float | str]) -> list[str]:
+        """The names of the readings outside the policy's envelope. A fault is not outside."""
+        return outside(self.policy.envelope, self.policy.interface.inputs, self._numbers(readings))
+
+    def _numbers(self, readings: Sequence[float | str]) -> list[float]:
+        inputs = self.policy.interface.inputs
+        names = [sensor.name for sensor in inputs]
+        require(len(readings) == len(names), f"expected readings of {names}, but got {len(readings)} values")
+        return [_as_number(*pair) for pair in zip(inputs, readings, strict=True)]
+
     def _filter(self, readings: Tensor | None) -> Tensor:
         """Advance the filters, and give their values. readings: [1, inputs], or None at a fault."""
         if readings is not None and not self._has_read:
-            first, self._has_read = self._filters.start(readings)[:, : readings.shape[1]], True
-            self._filtered = torch.cat([first, self._filters.values(self._filtered)], 1)
+            so_far, self._has_read = self._filters.values(self._filtered), True
+            self._filtered = self._filters.start(readings)
+            self._filters.values(self._filtered).copy_(so_far)
         self._filtered = self._filters.advance(self._filtered, readings, self._applied)
         return self._filters.values(self._filtered)
 
     def _choices(self, readings: Sequence[float | str]) -> list[int] | None:
         """For each actuator, an index into its values. None where the safe commands apply."""
-        interface = self.policy.interface
-        names = [sensor.name for sensor in interface.inputs]
-        require(len(readings) == len(names), f"expected readings of {names}, but got {len(readings)} values")
+        interface, numbers = self.policy.interface, self._numbers(readings)
         row = self.policy.row_at(self._step)
         self._step += 1
         if row is None:
             self.status = "finished"
             return None
-        numbers = [_as_number(*pair) for pair in zip(interface.inputs, readings, strict=True)]
         row_of_readings = torch.tensor([numbers], dtype=torch.float64)
         signals = self._signals.push(row_of_readings)
         self.status = "fault" if self._grid.faults(signals) else "ok"

@@ -9,6 +9,7 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.policy.captions import captions_of, column_axes, entry_axes, port_title, printable
+from mempi_torch.policy.rules import MOST_CELLS, remembered, rules
 from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
@@ -48,8 +49,10 @@ def _stage(policy: Policy, stage: int) -> list[str]:
 
 
 def _learned_cells(policy: Policy) -> Iterator[str]:
-    """For each actuator, its commands over the two leading sensors."""
+    """For each actuator, its commands over the two leading sensors. A small table's rules come first."""
     slices = Slices(policy, _SLICE_STOPS)
+    if slices.tree.cells <= MOST_CELLS and slices.tree.weights.shape[1] <= 4 * _MAX_ITEMS:
+        yield from [*rules(policy), ""]
     shown = slices.leading()
     down, *others = (slices.stops[k].axis for k in shown)
     choices = slices.choices(shown)
@@ -77,12 +80,14 @@ def _heading(policy: Policy) -> Iterator[str]:
     interface, memory = policy.interface, policy.interface.memory
     yield from _section("sensors", map(_sensor, interface.sensors), len(interface.sensors))
     yield from _section("actuators", map(_actuator, interface.actuators), len(interface.actuators))
-    remembered = {
+    kinds = {
         "none": "none",
+        "filters": "none, as the table needs no filter",
         "learned": f"learned, {memory.size} values",
         "window": f"the last {memory.size} observations{', with actions' if memory.actions else ''}",
     }
-    yield f"memory     {remembered[memory.kind]}"
+    sentences = remembered(policy) or [kinds[memory.kind]]
+    yield from _section("memory", sentences, len(sentences))
     rows = f"{len(policy.table):,} stages, {_AFTER_HORIZON[policy.after_horizon]}"
     if policy.tree is None:
         yield f"table      {interface.columns:,} cells a stage; {'stationary' if policy.stationary else rows}"
@@ -91,8 +96,17 @@ def _heading(policy: Policy) -> Iterator[str]:
     if policy.seen is not None:
         share = int(policy.seen.count_nonzero()) / policy.seen.numel()
         yield f"coverage   training saw {share:.1%} of the cells"
-    facts = (f"{printable(str(key))}: {printable(str(value), 80)}" for key, value in policy.training.items())
+    facts = (
+        f"{printable(str(key))}: {printable(_plain(value), 100)}" for key, value in policy.training.items()
+    )
     yield from _section("training", facts, len(policy.training))
+
+
+def _plain(value: object) -> str:
+    """Settings as they are typed."""
+    if not isinstance(value, dict):
+        return "null" if value is None else str(value)
+    return " ".join(f"{key}={_plain(part)}" for key, part in value.items() if part is not None) or "none"
 
 
 def _first(items: Iterable[str], count: int) -> list[str]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mempi_torch.declarations.features import Features, features_of
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.policy.captions import Axis, port_title, printable
+from mempi_torch.policy.captions import Axis, filter_name, port_title, printable
 from mempi_torch.policy.table import Policy
 
 
@@ -47,12 +47,13 @@ def _stops(sensor: Sensor, typical: list[float], count: int) -> Stops:
 
 
 class Slices:
-    """A learned table at up to `count` stops of each sensor, over the range that it typically meets."""
+    """A learned table at up to `count` stops of each sensor and filter, over its typical range."""
 
     def __init__(self, policy: Policy, count: int) -> None:
         assert policy.tree is not None
         self.tree, self.entries = policy.tree.to("cpu"), policy.table[0].cpu()
-        ranges = zip(policy.interface.sensors, self.tree.typical.T.tolist(), strict=True)
+        filters = [Sensor.learned(filter_name(one)) for one in policy.interface.filters]
+        ranges = zip([*policy.interface.sensors, *filters], self.tree.typical.T.tolist(), strict=True)
         self.stops = [_stops(sensor, typical, count) for sensor, typical in ranges]
 
     def leading(self) -> list[int]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -50,6 +51,18 @@ class Tree:
 
     def to_data(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def pruned(self, interface: Interface) -> tuple[Interface, Tree]:
+        """Both without the filters that no split weighs."""
+        if not interface.filters:
+            return interface, self
+        used = (self.weights[:, -len(interface.filters) :] != 0).any(0)
+        weights, typical = (
+            part[:, torch.cat([used.new_ones(part.shape[1] - len(used)), used])]
+            for part in (self.weights, self.typical)
+        )
+        filters = list(compress(interface.filters, used.tolist()))
+        return replace(interface, filters=filters), replace(self, weights=weights, typical=typical)
 
     @cached_property
     def lineage(self) -> list[tuple[int, int]]:

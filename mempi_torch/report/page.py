@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mempi_torch.policy.captions import printable
+from mempi_torch.policy.rules import remembered
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.chart import bar_chart, line_chart
 from mempi_torch.report.scene import build_scene
@@ -20,11 +21,16 @@ from mempi_torch.simulation.contract import Shape
 
 _RETURNS = {
     "return/greedy": "greedy",
-    "return/guide": "guide network",
+    "return/guide": "network teacher",
     "return/behaviour": "while exploring",
     "return/estimated": "estimated",
 }
 _RETURN_KINDS = {"exact": "exact", "sampled": "on fresh episodes", "estimate": "estimated from counts"}
+_PHASES = {
+    "network": "the network teacher",
+    "copy": "its copy as a table",
+    "policy_iteration": "that table after policy iteration",
+}
 _ANIMATION_PIXELS = 480
 _MAX_FRAMES = 400
 
@@ -42,7 +48,11 @@ def write_report(
     frames: one episode from `Simulator.draw`, or None.
     """
     table = table_view(policy) if policy.tree is None else tree_view(policy, _importance(summary))
-    sections = {"coverage": _coverage(policy, history)} if policy.tree is None else _learned(history, summary)
+    sections = (
+        {"coverage": _coverage(policy, history)}
+        if policy.tree is None
+        else _learned(policy, history, summary)
+    )
     data = {"table": table, "episode": _episode(frames, seconds_per_frame) if frames else None}
     page = fill_template(
         __package__,
@@ -50,6 +60,9 @@ def write_report(
         policy.tree is not None,
         env=_text(summary["env"]),
         algo=_text(summary["algo"]),
+        warnings="".join(
+            f'<p class="warning">{escape(printable(w, 2000))}</p>' for w in summary.get("warnings") or ()
+        ),
         figures="".join(
             f"<div><b>{value}</b>{caption}</div>" for value, caption in _figures(policy, summary)
         ),
@@ -123,7 +136,9 @@ def _importance(summary: Mapping[str, Any]) -> dict[str, float]:
     return {name: lost for name, lost in losses.items() if lost is not None and isfinite(lost)}
 
 
-def _learned(history: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> dict[str, str]:
+def _learned(
+    policy: Policy, history: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]
+) -> dict[str, str]:
     pairs = summary.get("return_by_cells") or ()
     returns = sorted((cells, value) for cells, value in pairs if value is not None and isfinite(value))
     charts = {
@@ -131,6 +146,13 @@ def _learned(history: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -
         "importance": bar_chart(_importance(summary)),
         "growth": line_chart({"cells": _series(history, "policy/cells")}, "iteration", "cells", y_span=[0]),
     }
+    phases = (summary.get("return_by_phase") or {}).items()
+    rows = "".join(
+        f"<tr><th>{_PHASES.get(name, _text(name))}</th><td>{_text(value)}</td></tr>" for name, value in phases
+    )
+    charts["phases"] = rows and f"<table>{rows}</table>"
+    sentences = "".join(f"<li>{_text(sentence)}</li>" for sentence in remembered(policy))
+    charts["memory"] = f"<ul>{sentences}</ul>" if sentences else "<p>It keeps no filters of its past.</p>"
     return {name: chart or "<p>This was not recorded.</p>" for name, chart in charts.items()}
 
 

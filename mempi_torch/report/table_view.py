@@ -53,7 +53,7 @@ def tree_view(policy: Policy, importance: Mapping[str, float]) -> dict[str, Any]
     """
     slices, sensors = Slices(policy, _STOPS), policy.interface.sensors
     shown = slices.leading()
-    if importance:
+    if importance and not policy.interface.filters:
         shown = sorted(sorted(range(len(sensors)), key=lambda k: -importance.get(sensors[k].name, -inf))[:2])
     axes = [
         {

@@ -3,7 +3,7 @@
 import io
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -14,6 +14,7 @@ from torch import distributed
 
 from mempi_torch.runtime.errors import MempiError, require
 
+Pool = Callable[[list[torch.Tensor]], list[torch.Tensor]]  # as `Ranks.pool`
 _CPU = torch.device("cpu")
 _PATIENCE = timedelta(minutes=10)  # for a rank that hangs; one that dies is noticed at once
 # Older torch can deadlock on leaving the job if gloo's thread is the last to hold a tensor, so we hold them.
@@ -58,6 +59,12 @@ class Ranks:
             torch.load(io.BytesIO(part[:size].numpy().tobytes()), self.device, weights_only=True)
             for part, size in zip(parts, sizes, strict=True)
         ]
+
+    def pool(self, parts: list[torch.Tensor]) -> list[torch.Tensor]:
+        """Each tensor joined with those of the other ranks, along its first dimension."""
+        return (
+            parts if self.size == 1 else [torch.cat(alike) for alike in zip(*self.gather(parts), strict=True)]
+        )
 
     def from_leader(self, data: Any) -> Any:
         return self.gather(data if self.leads else None)[0]

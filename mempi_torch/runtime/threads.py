@@ -1,7 +1,8 @@
-"""How many cores there are, and keeping small problems on one thread."""
+"""How many cores there are, and how small problems use them."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import torch
@@ -32,3 +33,29 @@ def threads_for(large: bool) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def side_by_side(first: Callable[[], None], second: Callable[[], None], device: torch.device) -> None:
+    """Run two jobs that share nothing that they write, on two cores where torch itself uses only one.
+
+    Unlike torch's threads, these sleep while they wait, so a busy machine loses nothing by it.
+    """
+    if (
+        device.type != "cpu"
+        or torch.get_num_threads() > 1
+        or "OMP_NUM_THREADS" in os.environ
+        or usable_cores() < 2
+    ):
+        first()
+        second()
+        return
+
+    def job() -> None:
+        torch.set_num_threads(1)  # each thread has a setting of its own
+        with torch.inference_mode():
+            second()
+
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(job)
+        first()
+        other.result()

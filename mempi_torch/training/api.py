@@ -60,6 +60,7 @@ def train(
     cells: int | None = None,
     minutes: float | None = None,
     switch_cost: float = 0.0,
+    smooth: float = Settings.smooth,
 ) -> Result:
     """Train on a simulator, a model or a log. The arguments are the config keys; `options` holds `algo.*`."""
     given = {
@@ -74,6 +75,7 @@ def train(
         "stationary": stationary,
         "cells": cells,
         "switch_cost": switch_cost,
+        "smooth": smooth,
         "after_horizon": after_horizon,
         "scoring_episodes": scoring_episodes,
         "evaluation_episodes": evaluation_episodes,

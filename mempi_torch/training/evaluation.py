@@ -17,7 +17,7 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
+from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.simulation.score import score_policy
 from mempi_torch.training.source import device_for, source_record
 from mempi_torch.training.values import converted
@@ -73,7 +73,7 @@ def evaluate(
     former = getattr(getattr(simulator, "nominal", simulator), "former_names", {})
     _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs, former)
     _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators, former)
-    rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device, batch)
+    rollouts = problem.rollouts_of(policy.interface)
     with threads_for(problem.is_large(episodes)):
         score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
     unseen, lasted = None if policy.seen is None else score.unseen_share, score.steps / score.episodes

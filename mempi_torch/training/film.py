@@ -24,8 +24,9 @@ def film_episode(
     """The frames, or None where the simulator cannot draw, and the seconds between them."""
     if problem.model or problem.log or type(problem.simulator).draw is Simulator.draw:
         return None, _SECONDS_PER_FRAME
-    simulator, behaviour = problem.simulator, behaviour_of(policy, problem.rollouts)
-    batch = Batch(problem.rollouts, _EPISODES, 0, generator_for(problem.device, seed, "film"))
+    simulator, rollouts = problem.simulator, problem.rollouts_of(policy.interface)
+    behaviour = behaviour_of(policy, rollouts)
+    batch = Batch(rollouts, _EPISODES, 0, generator_for(problem.device, seed, "film"))
     states, chunks = [batch.state], []
     while not batch.ended and len(states) < MAX_FRAMES:
         chunks.append(batch.advance(behaviour, 1, with_states=False))

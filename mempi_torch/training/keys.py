@@ -1,7 +1,7 @@
 """The settings that the command line and `train()` share, and their checks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from mempi_torch.learners.contract import Settings
@@ -32,6 +32,7 @@ class Keys:
     scoring_episodes: int
     evaluation_episodes: int
     batch: int
+    smooth: float = field(default=Settings.smooth, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, least in (("evaluation_episodes", 2), ("batch", 1), ("horizon", 1)):

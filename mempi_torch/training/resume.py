@@ -10,8 +10,9 @@ from omegaconf import DictConfig, OmegaConf
 from mempi_torch.policy.storage import require_known_version
 from mempi_torch.runtime.errors import MempiError, require
 
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
 _ADDED_IN_VERSION_2 = {"cells": None, "minutes": None, "switch_cost": 0.0}
+_ADDED_IN_VERSION_3 = {"smooth": 0.0}
 # For each env._target_, the settings that declare it as version 1 did.
 _AS_IN_VERSION_1 = {
     "mempi_torch.gym.simulator.GymSimulator": {"legacy": True},
@@ -51,7 +52,9 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
     former = version_1_settings(document.get("env"))
-    if document.pop("format_version") == 1:
+    if (version := document.pop("format_version")) < 3:
+        document = _ADDED_IN_VERSION_3 | document
+    if version == 1:
         document = _ADDED_IN_VERSION_2 | document | ({"env": document["env"] | former} if former else {})
     stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
     config = OmegaConf.create(document)

@@ -1,13 +1,14 @@
 """A learner's iterations, their history, and the policy and summary that come of them."""
 
 import time
+import warnings
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from mempi_torch.cells.usage import switch_rate
+from mempi_torch.cells.usage import command_use
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import learner_class
@@ -25,7 +26,7 @@ from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.schedules import schedule_period
 
 SUMMARY_VERSION = 1
-_SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate`
+_SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate` and `roughness`
 
 
 class Trainer:
@@ -102,10 +103,10 @@ class Trainer:
             training["time_step"] = problem.time_step
         stationary, seen = learner.settings.stationary, None if seen is None else seen.cpu().clone()
         table, tree = learner.deployed()
-        tree = tree and tree.to("cpu")
-        return Policy(
-            table.cpu().clone(), problem.interface, stationary, self.after_horizon, seen, training, tree
+        interface, tree = (
+            (problem.interface, None) if tree is None else tree.to("cpu").pruned(problem.interface)
         )
+        return Policy(table.cpu().clone(), interface, stationary, self.after_horizon, seen, training, tree)
 
     def summary(self, evaluation_episodes: int) -> dict[str, Any]:
         """The return is exact given a model, else from fresh episodes, else a log's estimate."""
@@ -116,16 +117,17 @@ class Trainer:
         elif problem.log is None:
             score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
-            result["evaluation_episodes"] = score.episodes
+            result |= {"evaluation_episodes": score.episodes, "episode_length": score.steps / score.episodes}
         table = learner.deployed()[0]
         if problem.log is None and learner.samples:
             episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 4), _SWITCH_EPISODES)
             with threads_for(large=False):
-                rate = switch_rate(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
-            result["switch_rate"] = rate
+                result |= command_use(problem.rollouts, self._behaviour(), episodes, learner.settings.seed)
         if problem.model is not None:
             bound, kind = problem.bound
             result |= {"upper_bound": bound, "bound_kind": kind, "gap": max(0.0, bound - result["return"])}
+        for finding in (findings := learner.findings()):
+            warnings.warn(finding, stacklevel=1)
         return {
             "format_version": SUMMARY_VERSION,
             "algo": self.algo,
@@ -138,6 +140,7 @@ class Trainer:
             "table_shape": list(table.shape),
             "cells": table.numel(),
             **learner.details(),
+            "warnings": findings,
         }
 
     def sampled(self, rollouts: Rollouts, episodes: int) -> tuple[Score, list[float]]:

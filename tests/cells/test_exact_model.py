@@ -4,23 +4,23 @@ A prize is behind one of two doors. Opening the right one pays 1, the wrong one 
 Who sees the state always opens a door. Of the three cues, the middle one says little.
 """
 
-from dataclasses import asdict, replace
 from itertools import product
 
 import pytest
 import torch
 
 from mempi_torch import Actuator, Controller, Sensor, Simulator, Step, train
-from mempi_torch.cells.action_values import ActionValues
-from mempi_torch.cells.draft import Draft
-from mempi_torch.cells.progress import IMPROVE
-from mempi_torch.cells.samples import soft_samples
-from mempi_torch.cells.scaling import Scaling
-from mempi_torch.cells.streams import Streams
-from mempi_torch.cells.traits import traits_of
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.learned_cells import LearnedCells
+from mempi_torch.cells.action_values import branched_values
+from mempi_torch.cells.experience import Experience
+from mempi_torch.cells.fitted_values import FittedValues
+from mempi_torch.cells.policy_iteration import PolicyIteration
+from mempi_torch.cells.posterior import drawn_states, soft_samples
+from mempi_torch.cells.trees import Trees, following
 from mempi_torch.learners.problem import Problem
+from mempi_torch.networks.scaling import Whitening
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.simulation.collector import Collector
+from mempi_torch.simulation.objective import Objective
 
 HORIZON = 4
 REWARDS = torch.tensor([[1, -6, 0.4], [-6, 1, 0.4]])  # [s, a]
@@ -64,28 +64,37 @@ def drafted(rule, scaling):
     planes = torch.zeros(5, 2)
     planes[[0, 2]] = torch.stack([torch.ones(2), -cuts], 1)
     children = torch.tensor([[1, 2], [1, 1], [3, 4], [3, 3], [4, 4]])
-    return Draft(planes, children, torch.tensor([0, rule[0], 0, rule[1], rule[2]]))
+    return Trees(planes, children, torch.tensor([0, rule[0], 0, rule[1], rule[2]]))
+
+
+def imitating(cue):
+    return torch.tensor(IMITATION)[cue.long()]
+
+
+def sampled(slots):
+    """(experience, ε-soft samples of the imitation, their scaling)."""
+    source, generator = (
+        Experience(Problem(Doors()).rollouts, Ranks(), 0, 1.0, 8000),
+        torch.Generator().manual_seed(0),
+    )
+    collector = Collector(source.loop, source.can, slots, generator)
+    samples = soft_samples(collector, imitating, torch.tensor([3]), 1.0, 1.0, 40, generator)
+    inputs = samples.segment.inputs.flatten(0, 1)
+    return source, samples, Whitening.unknown(4, 0, inputs.device).moved(inputs, 1)
 
 
 def errors(slots, fits):
-    """The mean error of Q̂, the largest of α̂, and that of α̂ without importance weights."""
-    rollouts, generator = Problem(Doors()).rollouts, torch.Generator().manual_seed(0)
-    streams = Streams(rollouts, traits_of(rollouts), slots, generator)
-    rule = torch.tensor(IMITATION)
-    samples = soft_samples(streams, lambda cue: rule[cue.long()], torch.tensor([3]), 1.0, 1.0, 40, generator)
-    inputs = samples.segment.inputs.flatten(0, 1)
-    scaling, fitted = (
-        Scaling.unknown(3, inputs.device).moved(inputs, 1),
-        ActionValues(3, Doors.actuators, generator),
-    )
+    """The mean error of the fitted Q̂, the largest of α̂, and that of α̂ without importance weights."""
+    (_, samples, standard), generator = sampled(slots), torch.Generator().manual_seed(0)
+    inputs, fitted = samples.segment.inputs.flatten(0, 1), FittedValues(4, Doors.actuators, generator)
     for _ in range(fits):
-        fitted.fit(samples, scaling, 1.0, list, generator)
+        fitted.fit(samples, standard, Objective(1.0), list, generator, with_advantages=True)
     _, action_values, posterior = exact(IMITATION)
     t, s, o = torch.tensor(
         [case for case in product(range(HORIZON), range(2), range(3)) if CUES[case[1:]] > 0.1]
     ).T
-    cases = scaling.standard(torch.stack([o, s, t / HORIZON], 1))
-    estimate = fitted.critic(cases)[:, None] + fitted.advantages(cases, rule[o, None])[:, 0]
+    cases = standard(torch.stack([o, s, 0 * t, t / HORIZON], 1))
+    estimate = fitted.critic(cases)[:, None] + fitted.advantages(cases, imitating(o[:, None]))[:, 0]
     found = [float((estimate - action_values[t, s]).abs().mean())]
     for weights in (samples.weights.flatten(), torch.ones(len(inputs))):
         joint = torch.zeros(2, 3).index_put_(
@@ -95,6 +104,29 @@ def errors(slots, fits):
     return found
 
 
+def test_branched_values_approach_the_exact_ones():
+    (source, samples, _), action_values = sampled(256), exact(IMITATION)[1]
+
+    def error(count):
+        found = []
+        for stage in range(HORIZON):
+            states = drawn_states(samples, count, torch.Generator().manual_seed(stage), stage)[0]
+            values = branched_values(
+                source.loop,
+                states,
+                imitating,
+                lambda now, _: 0.0 * now.memory[:, 0],
+                Objective(1.0),
+                range(stage, HORIZON),
+                stage,
+            )[:, 0]
+            found += [values[states.state[:, 0] == s].mean(0) - action_values[stage, s] for s in range(2)]
+        return float(torch.stack(found).square().mean().sqrt())
+
+    few, many = error(200), error(20000)
+    assert many < 0.06 and many < few / 4  # Q spans more than 7
+
+
 def test_the_estimates_approach_the_exact_ones():
     (few_q, few_alpha, _), (q, alpha, unweighted) = errors(8, 3), errors(1024, 3)
     assert q < 0.25 and q < few_q / 3  # Q spans more than 7
@@ -102,7 +134,7 @@ def test_the_estimates_approach_the_exact_ones():
     assert unweighted > 0.02
 
 
-def test_the_table_beats_imitating_who_sees_the_state():
+def test_the_table_beats_imitating_who_sees_the_state(small_samples):
     informed = torch.zeros(2)
     for _ in range(HORIZON):
         informed, choices = (REWARDS + MOVES @ informed).max(1)
@@ -116,18 +148,13 @@ def test_the_table_beats_imitating_who_sees_the_state():
     assert result.summary["return"] == pytest.approx(earned, abs=0.2)
 
 
-def repaired_return(seed):
-    learner = LearnedCells(Problem(Doors()), Settings(scoring_episodes=4000, seed=seed))
-    learner.step()
-    learner.best = drafted(IMITATION, learner.guide.scaling)
-    learner.best_score = asdict(learner._score(learner.best))
-    learner.progress = replace(learner.progress, phase=IMPROVE, done=0, stalled=0)
-    while not learner.finished:
-        learner.step()
-    return exact(learner.best.entries[[1, 3, 4]].tolist())[0]
-
-
-def test_the_papers_step_alone_repairs_the_imitation():
-    """It always gains, but about one run in three stops short of the best table."""
-    gains = [repaired_return(seed) - exact(IMITATION)[0] for seed in range(3)]
-    assert min(gains) > 0.2 and max(gains) > 2
+@pytest.mark.parametrize("seed", range(3))
+@torch.inference_mode()
+def test_the_papers_step_alone_leads_from_the_imitation_to_the_best_table(seed, small_samples):
+    source, standard = Experience(Problem(Doors()).rollouts, Ranks(), seed, 0.5, 8000), sampled(64)[2]
+    table, steps = drafted(IMITATION, standard.scaling), PolicyIteration(source, 3)
+    for source.iteration in range(4):
+        table = steps.step(table, standard, Objective(1.0), 0.2, 10.0).table
+    rule = following([table], standard.scaling.first(1))(torch.arange(3.0)[:, None])[:, 0].tolist()
+    best = max(exact(other)[0] for other in product(range(3), repeat=3))
+    assert exact(rule)[0] > best - 0.05 > exact(IMITATION)[0] + 2

@@ -1,6 +1,5 @@
 """The learner's parts, each against autograd, brute force or a formula."""
 
-from dataclasses import replace
 from math import inf
 
 import pytest
@@ -9,15 +8,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mempi_torch import Actuator, Policy, Sensor
-from mempi_torch.cells import network
-from mempi_torch.cells.actor import CLIP, Actor, command_basis
-from mempi_torch.cells.critic import Critic
-from mempi_torch.cells.draft import Draft
-from mempi_torch.cells.progress import DONE, POLISH, SEARCH, SHAPE, Progress
-from mempi_torch.cells.samples import importance
-from mempi_torch.cells.scaling import Scaling
-from mempi_torch.cells.streams import Segment
+from mempi_torch.cells import improvement
+from mempi_torch.cells.forgetting import without_features
+from mempi_torch.cells.growth import Growth
+from mempi_torch.cells.posterior import importance
+from mempi_torch.cells.selection import smallest_within_noise, sure_leads
+from mempi_torch.cells.trees import Trees, following
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.learners.phases import ANNEAL, DISTIL, DONE, IMPROVE, SEARCH, Progress
+from mempi_torch.networks import mlp
+from mempi_torch.networks.critic import Critic
+from mempi_torch.networks.mlp import command_basis
+from mempi_torch.networks.scaling import Scaling, Whitening
+from mempi_torch.simulation.collector import Segment
+from mempi_torch.simulation.objective import Objective
+from mempi_torch.teacher.actor import CLIP, Actor
 
 CPU = torch.device("cpu")
 TRACE = 0.8
@@ -38,7 +43,7 @@ def twin_of(net):
         return layers[-1][0] @ x + layers[-1][1]
 
     parameters = [part for layer in layers for part in layer]
-    return twin, parameters, torch.optim.Adam(parameters, 1e-2, network.BETAS, network.ADAM_FLOOR)
+    return twin, parameters, torch.optim.Adam(parameters, 1e-2, mlp.BETAS, mlp.ADAM_FLOOR)
 
 
 def test_the_actor_follows_autograd_and_adam_on_the_clipped_objective():
@@ -83,7 +88,9 @@ def test_returns_follow_their_recursion(seed):
     inputs, others = torch.randn(2, length + 1, slots, 2, generator=generator)
     over, rewards = ended | cut, torch.randn(length, slots, generator=generator)
     following = torch.where(over[..., None], others[1:], inputs[1:])
-    segment = Segment(inputs[:-1], following, None, rewards, ended, over, None, None, None)
+    segment = Segment(
+        None, inputs[:-1], following, None, rewards + 2 * cut, cut.float(), ended, over, None, None, None
+    )
     critic, scaling = Critic(2, TRACE, generator), Scaling(torch.zeros(2, 1), torch.ones(2, 1))
     critic.standard(torch.tensor([0.0, 40.0]), 1)
     before = critic(inputs[0].T)
@@ -97,7 +104,9 @@ def test_returns_follow_their_recursion(seed):
         return float(rewards[t, b]) + 0.9 * ahead
 
     expected = torch.tensor([[target(t, b) for b in range(slots)] for t in range(length)])
-    torch.testing.assert_close(critic.returns(segment, scaling, 0.9, strays)[1], expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        critic.returns(segment, scaling.standard, Objective(0.9, 2.0), strays)[1], expected, atol=1e-3, rtol=0
+    )
 
 
 def test_importance_weights_by_hand():
@@ -108,9 +117,22 @@ def test_importance_weights_by_hand():
     torch.testing.assert_close(weights, expected, atol=1e-3, rtol=0)
 
 
+def grown(start, points, gains, cells, generator):
+    growth = Growth(start, points, gains, generator)
+    growth.choose()
+    growth.refine()
+    while growth.grow(cells, 8, 0.0):
+        growth.refine()
+    return growth
+
+
+def plain(features):
+    return Scaling(torch.zeros(features, 1), torch.ones(features, 1))
+
+
 @given(SEEDS, st.integers(2, 24))
-@settings(max_examples=15)
-def test_reshaping_never_loses_and_the_tree_finds_the_same_cells(seed, budget):
+@settings(max_examples=12)
+def test_growth_never_loses_and_every_finder_finds_the_same_cells(seed, budget):
     generator = seeded(seed)
     features = torch.randn(600, 3, generator=generator) * torch.tensor([1e-3, 1, 500]) + torch.tensor(
         [0, 4, 9]
@@ -118,55 +140,125 @@ def test_reshaping_never_loses_and_the_tree_finds_the_same_cells(seed, budget):
     scaling = Scaling.unknown(3, CPU).moved(features, 1)
     points = scaling.standard(features).T
     gains = (points @ torch.randn(3, 8, generator=generator)).sin().view(-1, 2, 4)
-    draft, totals = Draft.blank(3, 2, CPU), []
-    for _ in range(3):
-        totals.append(float(gains.gather(2, draft.rule(scaling).choose(features)[..., None]).sum()))
-        draft = draft.reshaped(points, gains, budget, budget, generator)
-    assert totals[1] >= totals[0] and totals[2] >= totals[1] - 5 and draft.cells <= budget
-    table, tree = draft.finished(scaling, torch.zeros(3, 3))
+    tables = [Trees.blank(3, 2, CPU)]
+    for _ in range(2):
+        growth = grown(tables[-1], points, gains, budget, generator)
+        tables.append(growth.trees)
+    for merge, cells in ((growth.shrink, max(2, budget * 2 // 3)), (growth.thin, max(2, budget // 3))):
+        merge(cells)
+        tables.append(growth.trees)
+        assert growth.trees.cells <= cells
+    chosen = following(tables, scaling)(features.repeat(len(tables), 1)).chunk(len(tables))
+    totals = [float(gains.gather(2, actions[..., None]).sum()) for actions in chosen]
+    assert totals[0] <= totals[1] <= totals[2] + 2 and tables[2].cells <= budget
+    assert totals[-1] == pytest.approx(growth.total, abs=2)
     ports = [Sensor.learned(name) for name in "xyz"], [Actuator.discrete(name, 4) for name in "ab"]
-    Policy(table, Interface(*ports), True, tree=tree)
-    assert (table[0][tree.find(features)] != draft.rule(scaling).choose(features)).sum() <= 1
+    for trees, actions in zip(tables, chosen, strict=True):
+        table, tree = trees.finished(scaling, torch.zeros(3, 3))
+        Policy(table, Interface(*ports), True, tree=tree)
+        assert (table[0][tree.find(features)] != actions).sum() <= 1
+
+
+def leaning(normal, offset=0.7):
+    """(points, gains) for two commands, of which the second is better beyond a plane."""
+    points = torch.randn(4000, len(normal), generator=seeded())
+    lean = points @ torch.tensor(normal) + offset
+    return points, torch.stack([-lean, lean], 1)[:, None]
+
+
+def agreement(trees, points, gains):
+    return float((following([trees], plain(points.shape[1]))(points) == gains.argmax(2)).float().mean())
 
 
 def test_one_split_finds_an_oblique_surface():
-    points = torch.randn(4000, 5, generator=seeded())
-    lean = points @ torch.tensor([1.0, -2, 0.5, 0, 3]) + 0.7
-    draft = Draft.blank(5, 1, CPU).reshaped(points, torch.stack([-lean, lean], 1)[:, None], 2, 2, seeded())
-    chosen = draft.rule(Scaling(torch.zeros(5, 1), torch.ones(5, 1))).choose(points)[:, 0]
-    assert (chosen == (lean > 0)).float().mean() > 0.98
+    lesson = leaning([1.0, -2, 0.5, 0, 3])
+    assert agreement(grown(Trees.blank(5, 1, CPU), *lesson, 2, seeded()).trees, *lesson) > 0.98
+
+
+def test_moves_bring_a_split_to_the_plane_on_which_noisy_values_are_equal():
+    points, gains = leaning([1.0, 1.0])
+    noisy = gains + torch.randn(gains.shape, generator=seeded(1))
+    trees = Trees(
+        torch.tensor([[1.0, 0, -0.5], [0] * 3, [0] * 3]),
+        torch.tensor([[1, 2], [1, 1], [2, 2]]),
+        torch.tensor([0, 0, 1]),
+    )
+    shares = [agreement(trees, points, gains)]
+    for _ in range(8):
+        (trees,) = improvement.with_moved_splits(Growth(trees, points, noisy, seeded()), [0.25])
+        shares.append(agreement(trees, points, gains))
+    assert shares[0] < 0.7 and shares[0] < shares[1] < shares[2] and shares[-1] > 0.95
+
+
+def test_a_cell_is_split_where_its_best_command_differs():
+    points, gains = leaning([1.0, -1.0])
+    growth = Growth(Trees.blank(2, 1, CPU), points, gains - gains[..., :1], seeded())
+    assert improvement.with_best_commands(growth, 1).entries.tolist() == [1]
+    assert agreement(improvement.with_added_splits(growth, 2), points, gains) > 0.85
+    assert improvement.with_added_splits(growth, 1).cells == 1
+
+
+def test_forgetting_drops_a_useless_feature_and_then_one_that_another_can_stand_in_for():
+    points, gains = leaning([1.0, 1.0, 1.0, 0.0, 0.0])
+    points[:, 3] = points[:, 2] + 0.02 * points[:, 3]
+    planes = torch.tensor([[1.0, 1, 0.6, 0.4, 1e-3, 0.7], [0] * 6, [0] * 6])
+    trees = Trees(planes, torch.tensor([[1, 2], [1, 1], [2, 2]]), torch.tensor([0, 0, 1]))
+    made = list(without_features(trees, points, gains, torch.arange(5) > 0, [3, 2, 0], seeded()))
+    assert ["".join(str(int(w)) for w in t.weighed) for t in made] == ["11110", "11100", "10000"]
+    assert agreement(made[1], points, gains) > 0.98
+
+
+def test_whitening_brings_out_a_small_difference():
+    level, difference, other = torch.randn(3, 5000, generator=seeded())
+    numbers = torch.stack([level, level + 0.3 * difference, other * 100], 1)
+    standard = Whitening.unknown(3, 2, CPU).moved(numbers, 1)(numbers)
+    assert numbers.T.corrcoef()[0, 1] > 0.95 and standard.corrcoef()[0, 1].abs() < 0.25
+    torch.testing.assert_close(standard[2], (other - other.mean()) / other.std(), atol=1e-3, rtol=0)
+
+
+def test_the_smallest_table_within_the_noise_is_chosen():
+    luck = torch.randn(400, 1, generator=seeded()) * 6  # a standard error of 0.3
+    scores = luck + torch.tensor([100.0, 99.9, 99.8, 99.0])
+    assert smallest_within_noise(scores, [64, 16, 32, 8], 100) == 1
+    assert smallest_within_noise(scores * 10, [64, 16, 32, 8], 100) == 0  # noise is no excuse for more
+    assert sure_leads(scores).tolist() == pytest.approx([0, -0.1, -0.2, -1], abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("returns", "length"), [([0, 50, *[100] * 40], 8), (list(range(0, 400, 10)), 25), ([0] * 40, 25)]
+    ("returns", "ceiling", "length"),
+    [
+        ([0, 50, *[100] * 40], -inf, 7),
+        ([0, 50, *[100] * 40], 105, 5),  # near the ceiling, little is left to wait for
+        ([0, 50, *[100] * 40], 200, 19),  # far below it, a swing-up may yet be found
+        (list(range(0, 400, 10)), -inf, 27),
+        ([0] * 40, -inf, 27),
+    ],
 )
-def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, length):
+def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, ceiling, length):
     progress, done = Progress(), 0
     while progress.phase == SEARCH:
-        progress, done = progress.guided(returns[done], 0.0, -inf, 4, 40, 0.0), done + 1
-    assert (done, progress.phase) == (length, POLISH)
+        progress, done = progress.taught(returns[done], 0.0, ceiling, 4, 40, 0.0), done + 1
+    assert (done, progress.phase) == (length, ANNEAL)
 
 
-@pytest.mark.parametrize(("ceiling", "tables"), [(105, 3), (200, 6)])
-def test_tables_are_given_up_sooner_near_the_ceiling(ceiling, tables):
-    progress = Progress().guided(0, 0.0, ceiling, 4, 40, 0.0).guided(100, 0.0, ceiling, 4, 40, 0.0)
-    assert progress.outruns(97, 9) and not progress.outruns(99, 0)
-    assert [replace(progress, stalled=1).outruns(97, tries) for tries in (2, 3)] == [True, False]
-    progress, made = replace(progress, phase=SHAPE, done=0), 0
-    while progress.phase == SHAPE:
-        progress, made = progress.shaped(False, made < 2, 100, 0.0), made + 1
+@pytest.mark.parametrize(("table", "rounds", "steps"), [(99.5, 1, 2), (90, 3, 5)])
+def test_a_table_that_trails_its_teacher_is_given_up_later(table, rounds, steps):
+    progress, made = Progress(DISTIL, floor=0, record=100, network=100, table=table), [0, 0]
+    while progress.phase == DISTIL:
+        progress, made[0] = progress.distilled(0.0, False, 0.0), made[0] + 1
+    progress = progress.entering(IMPROVE)
     while progress.phase != DONE:
-        progress, made = progress.improved(False), made + 1
-    assert made == tables
+        progress, made[1] = progress.improved(0.0), made[1] + 1
+    assert made == [rounds, steps]
 
 
-def test_a_rescaled_draft_splits_the_same_readings():
+def test_a_rescaled_table_splits_the_same_readings():
     generator = torch.Generator().manual_seed(0)
     old, new = (Scaling(*torch.rand(2, 3, 1, generator=generator) + 0.5) for _ in range(2))
-    draft = Draft(
+    draft = Trees(
         torch.randn(3, 4, generator=generator), torch.tensor([[1, 2], [1, 1], [2, 2]]), torch.arange(3)
     )
     readings = torch.randn(500, 3, generator=generator) + 1
-    before = draft.rule(old).choose(readings)
-    assert torch.equal(draft.rescaled(old, new).rule(new).choose(readings), before)
-    assert not torch.equal(draft.rule(new).choose(readings), before)
+    before = following([draft], old)(readings)
+    assert torch.equal(following([draft.rescaled(old, new)], new)(readings), before)
+    assert not torch.equal(following([draft], new)(readings), before)

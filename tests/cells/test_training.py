@@ -18,9 +18,9 @@ from mempi_torch import (
     load_policy,
     train,
 )
-from mempi_torch.cells.traits import traits_of
-from mempi_torch.learners import learned_cells
 from mempi_torch.learners.problem import Problem
+from mempi_torch.simulation.capabilities import capabilities_of
+from mempi_torch.teacher import practice
 from simulators.pendulum import Pendulum
 
 QUICK = {"options": {"max_iterations": 3}, "scoring_episodes": 100, "evaluation_episodes": 300}
@@ -93,9 +93,7 @@ class Mixed(Cart):
         return torch.stack([state[:, 0], state[:, 0], state[:, 0] > 0], 1)
 
 
-@pytest.fixture(autouse=True)
-def few_points(monkeypatch):
-    monkeypatch.setattr(learned_cells, "_POINTS", 4096)
+pytestmark = pytest.mark.usefixtures("small_samples")
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +114,7 @@ def by_hand():
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     """In which the command line finds `env=cart`, and trains it in short iterations."""
-    monkeypatch.setattr(learned_cells, "_UPDATES", 2)
+    monkeypatch.setattr(practice, "UPDATES", 2)
     (tmp_path / "conf" / "env").mkdir(parents=True)
     (tmp_path / "learned_cart.py").write_text(Path(__file__).read_text(encoding="utf-8"), encoding="utf-8")
     (tmp_path / "conf" / "env" / "cart.yaml").write_text("_target_: learned_cart.Cart\nfault: null\nafter: 0")
@@ -135,15 +133,35 @@ def test_it_parks_as_well_as_a_law_made_by_hand(cart, by_hand):
         assert lost["stuck"] == 0 and abs(lost["noise"]) < 0.05 * lost["x"]
 
 
-def test_what_a_simulator_allows_is_found_by_trial():
-    carts = Cart(), Randomized(Cart(), {"gain": [0.5, 2]}, delay=2), Timed(), Secretive()
-    found = [traits_of(Problem(cart).rollouts) for cart in carts]
-    assert [(t.roams, t.costly) for t in found] == [
-        (True, False),
-        (True, False),
-        (False, False),
-        (False, True),
-    ]
+class Loaded(Cart):
+    """Draws its load in `reset` and keeps it beside the state."""
+
+    def reset(self, episodes, generator):
+        self.gain = 0.5 + torch.rand(episodes, generator=generator)
+        return super().reset(episodes, generator)
+
+
+class Gusty(Cart):
+    def step(self, state, commands, stage, generator):
+        gusts = torch.rand(commands.shape, generator=generator) < 0.01
+        return super().step(state, commands + gusts, stage, generator)
+
+
+@pytest.mark.parametrize(
+    ("cart", "allowed"),
+    [
+        (Cart(junk=True), {"restarts", "branches"}),
+        (Randomized(Cart(), {"gain": [0.5, 2]}, delay=2), {"restarts", "branches"}),
+        (Gusty(), {"restarts", "branches", "disturbed"}),
+        (Loaded(), {"restarts", "disturbed"}),
+        (Timed(), {"branches", "lockstep"}),
+        (Secretive(), {"keeps_state", "lockstep", "disturbed"}),
+    ],
+)
+def test_what_a_simulator_allows_is_found_by_trial(cart, allowed):
+    assert {
+        name for name, holds in vars(capabilities_of(Problem(cart).rollouts)).items() if holds is True
+    } == allowed
 
 
 def test_training_with_a_delay_pays_on_a_delayed_robot():

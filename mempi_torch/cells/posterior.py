@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.streams import Choice, Segment, Streams
+from mempi_torch.runtime.devices import widest_float
+from mempi_torch.simulation.closed_loop import Snapshot
+from mempi_torch.simulation.collector import Choice, Collector, Segment
 
 # Over hundreds of steps, one ε would leave no episode that followed the table throughout, or none that
 # tried anything else. So each slot explores at its own share of ε.
@@ -26,7 +28,7 @@ class Samples(NamedTuple):
 
 
 def soft_samples(
-    streams: Streams,
+    collector: Collector,
     follow: Choice,
     counts: Tensor,
     epsilon: float,
@@ -34,8 +36,8 @@ def soft_samples(
     length: int,
     generator: torch.Generator,
 ) -> Samples:
-    """counts: [actuators], how many commands each has. length: as in `Streams.run`."""
-    device, slots, actuators = generator.device, streams.slots, len(counts)
+    """counts: [actuators], how many commands each has. length: as in `Collector.run`."""
+    device, slots, actuators = generator.device, collector.slots, len(counts)
     ladder = torch.tensor(LADDER, device=device)[:slots]
     chances = (epsilon / actuators * ladder)[torch.arange(slots, device=device) % len(ladder), None]
     greedy = []
@@ -45,7 +47,7 @@ def soft_samples(
         draws = torch.rand(2, slots, actuators, generator=generator, device=device)
         return torch.where(draws[0] < chances, (draws[1] * counts).long(), greedy[-1])
 
-    segment = streams.run(choose, length)
+    segment = collector.run(choose, length)
     samples = Samples(segment, torch.stack(greedy), segment.rewards)
     stays = (1 - chances * (1 - 1 / counts)).prod(1)
     return samples._replace(weights=importance(samples.strays, segment.ages, stays, discount) * segment.valid)
@@ -61,3 +63,22 @@ def importance(strays: Tensor, ages: Tensor, stays: Tensor, discount: float) -> 
     faithful = (latest < steps - ages) | (ages == 0)
     mixture = (stays ** torch.arange(int(ages.max()) + 1, device=ages.device)[:, None]).mean(1)
     return (faithful / mixture.clamp(min=1e-6)[ages] + _FLOOR) * discount**ages
+
+
+def drawn_states(
+    samples: Samples, count: int, generator: torch.Generator, stage: int | None = None
+) -> tuple[Snapshot, Tensor]:
+    """(snapshots, a critic's inputs), drawn by weight, so that those in a cell o follow α̂(s|o)."""
+    segment = samples.segment
+    weights = samples.weights if stage is None else samples.weights * (segment.ages == stage)
+    ends = weights.flatten().to(widest_float(generator.device)).cumsum(0)
+    marks = torch.rand(count, generator=generator, device=ends.device, dtype=ends.dtype) * ends[-1]
+    drawn, slots = torch.searchsorted(ends, marks, right=True).clamp_(max=len(ends) - 1), weights.shape[1]
+    place = drawn // slots, drawn % slots
+    return segment.snapshots.rows(place), segment.inputs[place]
+
+
+def stages_by_weight(samples: Samples, count: int) -> list[int]:
+    """`count` stages, each of which stands for an equal share of the weight."""
+    ends = samples.segment.ages.flatten().cpu().bincount(samples.weights.flatten().cpu()).cumsum(0)
+    return torch.searchsorted(ends, (torch.arange(count) + 0.5) / count * ends[-1]).tolist()

@@ -4,38 +4,29 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from mempi_torch.cells.network import Network
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.networks.mlp import Network, command_basis, places_of
 
+_FAR_OFF = 10.0
 CLIP = 0.2  # how far one batch of samples may move the chance of an action
-ABSENT = -1e4  # the logit of a command that an actuator does not have
-
-
-def command_basis(actuators: Sequence[Actuator], device: torch.device) -> tuple[Tensor, Tensor]:
-    """(basis [K * A, outputs], offsets [K * A, 1]), from a network's outputs to a score for each command.
-
-    Besides an output for each command, an actuator has two that tilt and bend its scores along the values.
-    So what is learned of one command carries over to its neighbours.
-    """
-    most, blocks, offsets = max(len(actuator.values) for actuator in actuators), [], []
-    for actuator in actuators:
-        values = torch.tensor(actuator.values, dtype=torch.float64)
-        place = ((values - values.min()) / (values.max() - values.min()).clamp(min=1e-300) * 2 - 1).float()
-        block = torch.cat([0.5 * torch.eye(len(values)), 2 * place[:, None], 2 * place[:, None] ** 2], 1)
-        blocks.append(torch.nn.functional.pad(block, (0, 0, 0, most - len(values))))
-        offsets.append((torch.arange(most) >= len(values)) * ABSENT)
-    return torch.block_diag(*blocks).to(device), torch.cat(offsets)[:, None].to(device)
 
 
 class Actor:
-    """Each actuator draws its command by itself, so their combinations are never listed."""
+    """Each actuator draws its command by itself, so their combinations are never listed.
+
+    places: [K, A, 1], where each command lies in its actuator's range, from 0 to 1. Absent ones lie far off.
+    """
 
     def __init__(self, features: int, actuators: Sequence[Actuator], generator: torch.Generator) -> None:
         self._basis, self._offsets = command_basis(actuators, generator.device)
         self.network, self.actuators = (
             Network(features, self._basis.shape[1], 0.01, generator),
             len(actuators),
+        )
+        self.places = pad_sequence(list(map(places_of, actuators)), True, _FAR_OFF)[..., None].to(
+            generator.device
         )
         self._last = torch.tensor([len(a.values) - 1 for a in actuators], device=generator.device)[:, None]
 

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.network import Network
-from mempi_torch.cells.scaling import Scaling
-from mempi_torch.cells.streams import Segment
+from mempi_torch.networks.mlp import Network
+from mempi_torch.networks.scaling import Scaling, Whitening
+from mempi_torch.simulation.collector import Segment
+from mempi_torch.simulation.objective import Objective
 
 
 class Critic:
@@ -25,18 +26,19 @@ class Critic:
         return (self._network(inputs) * self.unit.spread + self.unit.mean)[0]
 
     def returns(
-        self, segment: Segment, scaling: Scaling, discount: float, strays: Tensor | None = None
+        self, segment: Segment, standard: Whitening, objective: Objective, strays: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """(V̂ of each step's state, the λ-return of its action), each [L, B].
 
         strays: [L, B], the steps at which the action was not the policy's. No return reaches past one.
         """
-        values = self(scaling.standard(segment.inputs.flatten(0, 1))).view_as(segment.rewards)
+        values = self(standard(segment.inputs.flatten(0, 1))).view_as(segment.rewards)
         breaks = segment.over.clone()
         breaks[-1] = True
         following = values.roll(-1, 0)
-        following[breaks] = self(scaling.standard(segment.following[breaks]))
-        errors = segment.rewards + discount * following.masked_fill_(segment.ended, 0) - values
+        following[breaks] = self(standard(segment.following[breaks]))
+        discount, rewards = objective.discount, objective.rewards(segment.rewards, segment.changes)
+        errors = rewards + discount * following.masked_fill_(segment.ended, 0) - values
         carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (discount * self._trace)
         rows, shares = errors.unbind(), carried.unbind()
         for t in reversed(range(len(rows) - 1)):

@@ -1,12 +1,16 @@
 """A small ReLU network with its optimiser."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mempi_torch.declarations.actuators import Actuator
+
 WIDTH = 64
+ABSENT = -1e4  # the logit of a command that an actuator does not have
 BETAS, ADAM_FLOOR = (0.9, 0.99), 1e-7
 
 
@@ -74,3 +78,24 @@ def minibatches(count: int, size: int, epochs: int, generator: torch.Generator) 
     """Indices of about `size` samples each, which cover all `count` once in each epoch."""
     orders = [torch.randperm(count, generator=generator, device=generator.device) for _ in range(epochs)]
     return [part for order in orders for part in order.chunk(max(1, round(count / size))) if len(part)]
+
+
+def places_of(actuator: Actuator) -> Tensor:
+    """Each command as a share of the way from the lowest to the highest."""
+    values = torch.tensor(actuator.values, dtype=torch.float64)
+    return ((values - values.min()) / (values.max() - values.min()).clamp(min=1e-300)).float()
+
+
+def command_basis(actuators: Sequence[Actuator], device: torch.device) -> tuple[Tensor, Tensor]:
+    """(basis [K * A, outputs], offsets [K * A, 1]), from a network's outputs to a score for each command.
+
+    Besides an output for each command, an actuator has two that tilt and bend its scores along the values.
+    So what is learned of one command carries over to its neighbours.
+    """
+    most, blocks, offsets = max(len(actuator.values) for actuator in actuators), [], []
+    for actuator in actuators:
+        values, place = actuator.values, places_of(actuator) * 2 - 1
+        block = torch.cat([0.5 * torch.eye(len(values)), 2 * place[:, None], 2 * place[:, None] ** 2], 1)
+        blocks.append(torch.nn.functional.pad(block, (0, 0, 0, most - len(values))))
+        offsets.append((torch.arange(most) >= len(values)) * ABSENT)
+    return torch.block_diag(*blocks).to(device), torch.cat(offsets)[:, None].to(device)

@@ -1,0 +1,52 @@
+"""Whether a controller without memory would clearly gain from filters."""
+
+import torch
+from torch import Tensor
+
+from mempi_torch.cells.experience import Experience
+from mempi_torch.declarations.filters import Filters, filter_bank
+from mempi_torch.networks.critic import Critic
+from mempi_torch.networks.mlp import Network
+from mempi_torch.networks.scaling import Whitening
+from mempi_torch.simulation.collector import Segment
+
+_POINTS, _STEPS, _MINIBATCH, _RATE = 8192, 120, 256, 8e-3
+
+
+def value_revealed(experience: Experience, segment: Segment, critic: Critic, standard: Whitening) -> float:
+    """The share of the variance of V̂(s) that filters would reveal, and that the readings alone do not.
+
+    The true state is estimated twice, with and without the filters, and the critic values each estimate.
+    """
+    features, valid = experience.loop.feature_count, segment.valid
+    place = tuple(experience.thinned(valid.nonzero(), _POINTS).T)
+    known, filtered = standard(segment.inputs[place]), _filtered(experience, segment)[place]
+    both = torch.cat([known[:features].T, filtered], 1)
+    whitened = Whitening.unknown(both.shape[1], both.shape[1], both.device).moved(both, 1)(both)
+    values, errors = critic(known), []
+    for seen in (known[:features], whitened):
+        estimate = _estimated(known[features:], seen, experience.shared("estimate"))
+        errors.append((critic(torch.cat([known[:features], estimate])) - values).square().mean())
+    return float(((errors[0] - errors[1]) / values.var()).nan_to_num(0, 0, 0))
+
+
+def _filtered(experience: Experience, segment: Segment) -> Tensor:
+    """[L, B, filters], as the whole bank would have followed the segment."""
+    loop, interface = experience.loop, experience.rollouts.interface
+    bank = filter_bank(interface.sensors, interface.actuators, experience.rollouts.horizon)
+    filters = Filters(bank, interface.inputs, interface.actuators, experience.device)
+    readings, commands = loop.readings(segment.snapshots), loop.commands(segment.snapshots)
+    memory, rows = filters.start(readings[0]), []
+    for now, sent, age in zip(readings, commands, segment.ages, strict=True):
+        memory = filters.start(now).where(age[:, None] == 0, filters.advance(memory, now, sent))
+        rows.append(filters.values(memory))
+    return torch.stack(rows)
+
+
+def _estimated(hidden: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
+    """`hidden`, [H, N], as a small network makes it out from `seen`, [C, N]."""
+    network = Network(len(seen), len(hidden), 0.1, generator)
+    batches = torch.randint(seen.shape[1], (_STEPS, _MINIBATCH), generator=generator, device=seen.device)
+    for done, part in enumerate(batches):
+        network.descend((network(seen[:, part]) - hidden[:, part]) / _MINIBATCH, _RATE * (1 - done / _STEPS))
+    return network(seen)

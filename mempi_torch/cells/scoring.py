@@ -1,0 +1,77 @@
+"""Scoring several policies on the same episodes, in one batch where the simulator allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.simulation.capabilities import Capabilities
+from mempi_torch.simulation.closed_loop import ClosedLoop
+from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.guard import blaming, require_numbers
+from mempi_torch.simulation.rollouts import END_CHECK
+
+
+class Outcomes(NamedTuple):
+    """[episodes, policies] each. changes: the summed size of the changes of command. steps: the length."""
+
+    returns: Tensor
+    changes: Tensor
+    steps: Tensor
+
+    @staticmethod
+    def joined(parts: Sequence[Outcomes], dim: int) -> Outcomes:
+        return Outcomes(*(torch.cat(alike, dim) for alike in zip(*parts, strict=True)))
+
+    def of(self, policy: int) -> Outcomes:
+        return Outcomes(*(part[:, policy, None] for part in self))
+
+
+def outcomes_of(
+    loop: ClosedLoop,
+    can: Capabilities,
+    policies: Sequence,
+    together: Callable[[Sequence], Choice],
+    episodes: int,
+    seed: int,
+) -> Outcomes:
+    """together: makes one choice of several policies, for a batch with an equal group for each."""
+    size = min(episodes, loop.rollouts.batch)
+    at_once = loop.rollouts.batch // size if can.branches else 1
+    rows = []
+    for first in range(0, episodes, size):
+        groups = [policies[k : k + at_once] for k in range(0, len(policies), at_once)]
+        count = min(size, episodes - first)
+        parts = [_run(loop, can, together(group), len(group), count, (seed, first)) for group in groups]
+        rows.append(Outcomes.joined(parts, 1))
+    return Outcomes.joined(rows, 0)
+
+
+def _run(
+    loop: ClosedLoop, can: Capabilities, choose: Choice, groups: int, count: int, seed: object
+) -> Outcomes:
+    """All groups share their starts. Where it changes the motion, they also share their random numbers."""
+    rollouts, simulator, name = loop.rollouts, loop.simulator, type(loop.simulator).__name__
+    with blaming(f"{name}.reset"):
+        now = loop.start(simulator.reset(count, generator_for(rollouts.device, seed, "starts")))
+    now = now.repeated(groups) if groups > 1 else now
+    generators = [generator_for(rollouts.device, seed) for _ in range(groups if can.disturbed else 1)]
+    returns, changes, steps = now.memory.new_zeros(3, groups * count)
+    alive = steps == 0
+    with blaming(f"{name}.step"):
+        for stage in range(rollouts.horizon):
+            after, rewards, ended = loop.advance(now, choose(loop.features(now)), stage, generators)
+            returns.add_(rewards.where(alive, 0), alpha=rollouts.discount**stage)
+            changes.addcmul_(loop.change(now, after), alive)
+            now, alive, steps = after, alive if ended is None else alive > ended, steps.add_(alive)
+            if stage % END_CHECK == END_CHECK - 1 and not bool(alive.any()):
+                break
+    with blaming(f"{name}.terminal_value"):
+        if (final := simulator.terminal_value(now.state)) is not None:
+            returns.add_(final.float().view(-1).where(alive, 0), alpha=rollouts.discount**rollouts.horizon)
+    require_numbers(returns[None, :, None], ["the reward"], steps[None] - 1)
+    return Outcomes(*(part.view(groups, count).T for part in (returns, changes, steps)))

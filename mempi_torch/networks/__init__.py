@@ -1,0 +1,1 @@
+"""Small networks, shared by the teacher and by the estimates of Q."""

@@ -1,0 +1,1 @@
+"""The network teacher, which gives policy iteration on learned cells its first table."""

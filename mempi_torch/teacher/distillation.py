@@ -1,0 +1,103 @@
+"""Copying the teacher into trees, by DAgger: on its own states, a table learns the teacher's choice."""
+
+from collections.abc import Iterator
+from math import ceil, log2
+
+import torch
+from torch import Tensor
+
+from mempi_torch.cells.experience import POINTS, Experience
+from mempi_torch.cells.forgetting import without_features
+from mempi_torch.cells.growth import Growth
+from mempi_torch.cells.trees import Trees
+from mempi_torch.simulation.collector import Choice
+from mempi_torch.teacher.ppo import Teacher
+
+MODE, MEAN = "mode", "mean"
+FIRST_CELLS = 32  # for each actuator; each later round doubles them
+FEWEST_GROWN = 24  # cells for each actuator; a smaller tree is better pruned from this than grown directly
+_LEAST_GAIN = 3e-4  # a split must win back this share of what the table still loses
+_SPARE_DEPTH = 2  # beyond that of a balanced tree; the depth sets the time of a step on the robot
+_POINTS_PER_WEIGHT = 24
+_SHAKE = 0.35  # standard deviations; see `Hyperparameters.shaken`
+
+
+def preferences(teacher: Teacher, features: Tensor, target: str) -> Tensor:
+    """What each command is worth to a copy, as [N, actuators, A].
+
+    `mode` is the teacher's likeliest command. The square root of the logit gap keeps confident states far
+    from the goal from dominating the loss.
+    `mean` is the command nearest to the teacher's average. Where any command would do, the mode flips between
+    the extremes, while the mean is the smooth feedback law that the random choices add up to.
+    """
+    logits, places = teacher.logits(features), teacher.actor.places
+    if target == MODE:
+        return -(logits.amax(1, keepdim=True) - logits + 1).sqrt().permute(2, 0, 1).contiguous()
+    mean = (logits.softmax(1) * places).sum(1, keepdim=True)
+    return (mean - places).abs_().neg_().permute(2, 0, 1).contiguous()
+
+
+def network_choice(teacher: Teacher, target: str) -> Choice:
+    """The teacher as a deterministic policy."""
+    return lambda features: preferences(teacher, features, target).argmax(2)
+
+
+class Distillation:
+    """points: [N, features], where the copies should agree with the teacher."""
+
+    def __init__(self, teacher: Teacher, experience: Experience, points: Tensor) -> None:
+        self._teacher, self._experience, self._points = teacher, experience, points
+        self._actuators, self._slow = len(experience.counts), experience.can.keeps_state
+
+    def ladder(self, start: Trees, target: str, top: int, rungs: int) -> list[Trees]:
+        """Ever smaller trees, from `top` cells down, grown from `start` and then pruned in turn."""
+        sizes = [max(self._actuators, round(top * (0.5 if self._slow else 0.66) ** k)) for k in range(rungs)]
+        return list(_pruned(self._grown(start, target, max(top, FEWEST_GROWN * self._actuators)), sizes))
+
+    def with_fewer_filters(self, trees: Trees, target: str) -> list[Trees]:
+        filters, features = len(self._experience.rollouts.interface.filters), self._points.shape[1]
+        shares = (0.6, 0.3, 0) if self._slow else (0.7, 0.5, 0.35, 0.2, 0)
+        counts = sorted({round(filters * share) for share in shares}, reverse=True)
+        optional = torch.arange(features, device=self._points.device) >= features - filters
+        lessons, generator = self._lessons(trees.cells, target), self._experience.shared("splits")
+        return list(without_features(trees, *lessons, optional, counts, generator))
+
+    def _grown(self, start: Trees, target: str, cells: int) -> Growth:
+        points, gains = self._lessons(cells, target)
+        growth, most = (
+            Growth(start, points, gains, self._experience.shared("splits")),
+            float(gains.amax(2).sum()),
+        )
+        growth.choose()
+        growth.refine()
+        growth.prune(_LEAST_GAIN * (most - growth.total))
+        deepest = ceil(log2(cells / self._actuators)) + _SPARE_DEPTH
+        while growth.grow(cells, deepest, _LEAST_GAIN * (most - growth.total)):
+            growth.refine()
+        return growth
+
+    def _lessons(self, cells: int, target: str) -> tuple[Tensor, Tensor]:
+        """(standardised points, their gains), enough for a table of so many cells."""
+        features, standard = self._points.shape[1], self._teacher.standard
+        count = min(max(cells * (features + 1) * _POINTS_PER_WEIGHT, POINTS // 4), POINTS)
+        points = self._experience.thinned(self._points, count // min(2, self._actuators))
+        scaling, shaken = (
+            standard.scaling.first(features),
+            points[: round(self._teacher.tuning.shaken * len(points))],
+        )
+        draws = torch.randn(shaken.shape, generator=self._experience.shared("shake"), device=points.device)
+        if len(standard.matrix):  # filters are shaken as they vary together
+            draws = draws @ torch.linalg.inv_ex(standard.matrix).inverse
+        shaken += draws * _SHAKE * scaling.spread.T
+        return scaling.points(points), preferences(self._teacher, points, target)
+
+
+def _pruned(growth: Growth, sizes: list[int]) -> Iterator[Trees]:
+    made = 0
+    for size in sizes:
+        while growth.cells > size:
+            growth.shrink(max(size, growth.cells * 3 // 5))
+            growth.refine()
+        if growth.cells != made:
+            made = growth.cells
+            yield growth.trees

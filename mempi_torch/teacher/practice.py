@@ -1,0 +1,67 @@
+"""One iteration of the teacher: as many updates as let some episodes run from start to end."""
+
+from collections.abc import Callable
+from math import ceil
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mempi_torch.cells.experience import POINTS, Experience
+from mempi_torch.simulation.collector import Collector, Segment
+from mempi_torch.simulation.score import Score
+from mempi_torch.teacher.distillation import MEAN, network_choice
+from mempi_torch.teacher.ppo import Teacher
+
+UPDATES = 10  # at least
+_WATCHED = 16  # slots, whose roughness is measured
+
+
+class Practice(NamedTuple):
+    """
+    score: of the whole episodes, or None if time ran out before each slot had finished one.
+    points: [N, features], some that were met. typical: as in `Tree`. roughness: of the mean command.
+    """
+
+    score: Score | None
+    points: Tensor
+    typical: Tensor
+    roughness: float
+
+
+def practise(
+    teacher: Teacher,
+    experience: Experience,
+    slots: int,
+    length: int,
+    price: float,
+    annealed: Callable[[float], float],
+    time_is_up: Callable[[], bool],
+) -> Practice:
+    """length: the steps in each slot between updates. annealed: at each share of the way through."""
+    generator, shared, pool = experience.own("guide"), experience.shared("learn"), experience.ranks.pool
+    collector, whole = (
+        Collector(experience.loop, experience.can, slots, generator),
+        teacher.whole_slots(slots),
+    )
+    updates, points, tallies, changes = max(UPDATES, ceil(experience.rollouts.horizon / length)), [], [], []
+    for update in range(updates):
+        share = annealed(update / updates)
+        segment = teacher.explore(collector, length, share, generator)
+        # A price on change would keep a search from finding a swing-up, so it comes in afterwards.
+        teacher.learn(segment, share, price * min(1, 2 * share), pool, shared)
+        points.append(experience.points(segment, ceil(POINTS / updates)))
+        tallies.append(segment.tally()[:whole])
+        changes.append(_roughness(teacher, experience, segment, min(whole, _WATCHED)))
+        if time_is_up():
+            break
+    experience.steps += collector.steps
+    tally, met, roughness = pool([torch.stack(tallies).sum(0), torch.cat(points), torch.stack(changes)])
+    score = Score.of_returns(tally[:, 0] / tally[:, 1]) if bool(tally[:, 1].all()) else None
+    return Practice(score, met, experience.typical(segment), float(roughness.mean()))
+
+
+def _roughness(teacher: Teacher, experience: Experience, segment: Segment, slots: int) -> Tensor:
+    features = segment.inputs[:, :slots, : experience.loop.feature_count].flatten(0, 1)
+    commands = experience.rollouts.commands(network_choice(teacher, MEAN)(features))
+    return experience.loop.size_of(commands[slots:] - commands[:-slots]).sum() / len(commands)
