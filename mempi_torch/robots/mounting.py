@@ -84,15 +84,15 @@ def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[st
 
 def note_overlaps(model: mujoco.MjModel, notes: Notes) -> None:
     """Shapes that overlap in the file's own pose push apart for ever, which can jam a joint."""
-    data, pairs = mujoco.MjData(model), {}
+    data, pairs = mujoco.MjData(model), []
     with silenced():
         mujoco.mj_fwdPosition(model, data)
     for geoms in data.contact.geom[data.contact.dist < -0.01 * geometry.robot_size(model)]:
         if geoms.min() >= 0 and not np.isin(model.geom_type[geoms], list(map(int, geometry.GROUNDS))).any():
-            pairs[" and ".join(model.body(body).name for body in model.geom_bodyid[geoms])] = None
+            pairs.append(" and ".join(model.body(body).name for body in model.geom_bodyid[geoms]))
     if pairs:
         notes.doubts.append(
-            f"shapes overlap in the file's pose, which may jam a joint: {listed(pairs)}; "
+            f"shapes overlap in the file's pose, which may jam a joint: {listed(dict.fromkeys(pairs))}; "
             "exclude that contact in the file, or set env.contacts=false"
         )
 

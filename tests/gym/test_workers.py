@@ -154,11 +154,8 @@ def test_a_lost_worker_ends_the_run_with_a_checkpoint(walk, mempi, tmp_path, mon
 
 SCRIPT = """
 import os, re, signal, sys, gymnasium, numpy as np
-from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym import payoff
-from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym.copies import Recipe
-from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.gym.pools import Pool
 
 print("script", flush=True)
