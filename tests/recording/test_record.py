@@ -98,8 +98,8 @@ def record(mempi, cable):
 
 
 def column(name):
-    with Path("log.csv").open(encoding="utf-8") as stream:
-        return [row[name] for row in csv.DictReader(stream)]
+    lines = Path("log.csv").read_text(encoding="utf-8").splitlines()  # at once, as the file may be growing
+    return [row[name] for row in csv.DictReader(lines)]
 
 
 def until_stored(rows):
