@@ -88,7 +88,7 @@ def random_return(simulator: Simulator) -> float:
 def train_ppo(
     simulator: Simulator, seed: int, iterations: int, start: Start | None = None
 ) -> list[tuple[float, float, int]]:
-    """(training seconds, greedy return on fresh episodes, steps), 30 times, more often early on."""
+    """(CPU seconds, greedy return on fresh episodes, steps), 30 times, more often early on."""
     scored = {round(iterations * (k / 30) ** 1.7) for k in range(1, 31)}
     return [
         (seconds, robot.run(actor, FRESH_EPISODES, FRESH_SEED, simulator.reset), done * EPISODES * STEPS)
@@ -112,7 +112,7 @@ def ppo_updates(
     optimiser = torch.optim.Adam(parameters, RATE, eps=1e-5, fused=True)
     age, seconds = torch.randint(simulator.horizon, (EPISODES,)), 0.0
     for iteration in range(iterations):
-        began, rows = time.perf_counter(), []
+        began, rows = time.process_time(), []
         optimiser.param_groups[0]["lr"] = RATE * (1 - 0.9 * iteration / iterations)
         with torch.no_grad():
             fresh = start(EPISODES, generator)
@@ -157,5 +157,5 @@ def ppo_updates(
                 loss.backward()
                 nn.utils.clip_grad_norm_(parameters, 0.5)
                 optimiser.step()
-        seconds += time.perf_counter() - began
+        seconds += time.process_time() - began
         yield seconds, robot, actor

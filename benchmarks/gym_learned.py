@@ -18,17 +18,20 @@ from statistics import median
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gym_tasks import sampled_return
 from training_run import ROOT
 
-HIDDEN = ("env.hide=[1,3]", "env.changes=true")
-TASKS = {  # the least acceptable median, and the settings beyond the id
-    "LunarLander-v3": (250, ()),
-    "InvertedDoublePendulum-v5": (9000, ()),
-    "Swimmer-v5": (330, ()),
-    "Hopper-v5": (2000, ()),
-    "MountainCarContinuous-v0": (90, ("cells=256",)),
-    "CartPole-v1": (490, HIDDEN),
+TASKS = {  # the least acceptable median, the hidden readings, and the settings beyond those and the id
+    "LunarLander-v3": (250, [], ()),
+    "InvertedDoublePendulum-v5": (9000, [], ()),
+    "Swimmer-v5": (330, [], ()),
+    "Hopper-v5": (2000, [], ()),
+    "MountainCarContinuous-v0": (90, [], ("cells=256",)),
+    "CartPole-v1/hidden": (490, [1, 3], ("memory=filters",)),
+    "Pendulum-v1/hidden": (-165, [2], ("memory=filters",)),
+    "MountainCarContinuous-v0/hidden": (90, [1], ("memory=filters",)),
+    "LunarLander-v3/hidden": (240, [2, 3, 5], ("memory=filters",)),
 }
 
 
@@ -54,10 +57,10 @@ def watched_run(folder: Path, *words: str) -> dict[str, Any]:
     return json.loads((folder / "summary.json").read_text()) | costs
 
 
-def exported_return(folder: Path, task: str, words: tuple[str, ...]) -> float:
-    env = gymnasium.make(task)
-    if words == HIDDEN:
-        env = gymnasium.wrappers.TransformObservation(env, lambda observation: observation[::2], None)
+def exported_return(folder: Path, task: str, hidden: list[int]) -> float:
+    env = gymnasium.wrappers.TransformObservation(
+        gymnasium.make(task), lambda seen: np.delete(seen, hidden), None
+    )
     return sampled_return(env, runpy.run_path(str(folder / "export" / "policy.py"))["Controller"]())
 
 
@@ -72,11 +75,12 @@ def main() -> None:
     missed = False
     with tempfile.TemporaryDirectory() as temporary:
         for task in arguments.only:
-            (target, words), returns = TASKS.get(task, (None, ())), []
+            (target, hidden, words), returns = TASKS.get(task, (None, [], ())), []
+            id, words = task.removesuffix("/hidden"), (*words, f"env.hide={hidden}")
             for seed in arguments.seeds:
-                folder = (arguments.keep or Path(temporary)) / f"{task}_{seed}"
-                run = watched_run(folder, f"env.id={task}", *words, f"seed={seed}", *arguments.overrides)
-                returns.append(exported_return(folder, task, words))
+                folder = (arguments.keep or Path(temporary)) / f"{task.replace('/', '_')}_{seed}"
+                run = watched_run(folder, f"env.id={id}", *words, f"seed={seed}", *arguments.overrides)
+                returns.append(exported_return(folder, id, hidden))
                 weights = json.loads((folder / "policy.json").read_text())["weights"]
                 size = sum(4 * (len(row) + 2) for row in weights) + run["cells"]
                 costs = [f"{run[key]:,.0f}" for key in ("simulator_steps", "train_seconds", "wall_seconds")]

@@ -137,3 +137,6 @@ class Boat(Simulator):
     def sense(self, state, generator):
         values = torch.stack([state[:, 0], state[:, 1].rad2deg() % 360, state[:, 2]], 1)
         return noisy(values, generator, 0.1, 1.0, 0.01)
+
+
+ROBOTS = {"wheel_pendulum": WheelPendulum, "ball_plate": BallPlate, "hovercraft": Hovercraft, "boat": Boat}

@@ -11,6 +11,7 @@ env:
   hide: [] # indices or Dict keys of the observation that only training sees, such as [1, 3]
   changes: false # true adds a learned change sensor for each continuous reading
   cells: ${cells}
+  memory: ${memory.kind}
   horizon: ${horizon}
   time_invariant: null # null is true, unless the environment truncates episodes early
   shared: null # true steps one copy at a time; null does so if copies are found to share state

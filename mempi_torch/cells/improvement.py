@@ -24,11 +24,11 @@ def other_tables(growth: Growth, budget: int, turn: int, few: bool) -> list[Tree
     Q̂ is often nearly linear in a command, so its argmax leaps to an extreme. The argmax over the neighbouring
     commands is therefore tried too. few: each table costs much to score.
     """
-    near, share = _with_neighbours_only(growth), 1 if turn % 2 else 1 / 8
-    made, distinct = [with_best_commands(growth, share)], [growth.trees]
+    near, odd = _with_neighbours_only(growth), turn % 2
+    made, distinct = [with_best_commands(growth, 1 / 8 if odd else 1)], [growth.trees]
     if not few:
         made += [
-            with_best_commands(near, share),
+            with_best_commands(near, 1 / 2 if odd else 1 / 8),
             with_added_splits(near, budget),
             with_fewer_splits(growth, 1 / 6),
         ]
@@ -45,10 +45,10 @@ def _with_neighbours_only(growth: Growth) -> Growth:
 
 
 def with_best_commands(growth: Growth, share: float) -> Trees:
-    """Each cell takes argmaxₐ Q̄(o, a), if it is among the `share` of the cells that gain most by that."""
+    """Each cell takes argmaxₐ Q̄(o, a). With a `share` below 1, only so many of those that surely gain do."""
     trees, cells, gains = growth.trees, growth.found, growth.gains
     errors = cell_values(cells, gains.square(), len(trees.entries)).sqrt()
-    leads, best = (cell_values(cells, gains, len(trees.entries)) - _CONFIDENCE * errors).max(1)
+    leads, best = (cell_values(cells, gains, len(trees.entries)) - _CONFIDENCE * errors * (share < 1)).max(1)
     changing = leads.argsort(descending=True, stable=True)[: ceil(share * int((leads > 0).sum()))]
     return trees._replace(entries=trees.entries.index_put((changing,), best[changing]))
 

@@ -49,9 +49,12 @@ class PolicyIteration:
         self.values = FittedValues(inputs, actuators, experience.shared("values"))
 
     def step(
-        self, table: Trees, standard: Whitening, objective: Objective, length: float, gain: float
+        self, table: Trees, standard: Whitening, objective: Objective, length: float, gain: float, turn: int
     ) -> Improved:
-        """gain: the return above a random policy's, by which a difference is judged small."""
+        """gain: the return above a random policy's, by which a difference is judged small.
+
+        length: as in `Improved`. turn: the number of steps before this one.
+        """
         experience, scaling = self._experience, standard.scaling.first(self._loop.feature_count)
         follow = following([table], scaling)
 
@@ -64,7 +67,7 @@ class PolicyIteration:
         growth = Growth(table, points, advantages, experience.shared("splits"))
         lengths = [length] if self._can.keeps_state else [length / 2.5, length, length * 2.5]
         moved = improvement.with_moved_splits(growth, lengths)
-        others = improvement.other_tables(growth, self._budget, experience.iteration, self._can.keeps_state)
+        others = improvement.other_tables(growth, self._budget, turn, self._can.keeps_state)
 
         # A table is taken only if it scores better on the same episodes, and a larger one only if clearly so.
         tables, outcomes = experience.compare([table, *moved, *others], scaling)

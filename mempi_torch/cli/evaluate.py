@@ -118,7 +118,8 @@ def _implied_settings(policy: Policy, env: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(then, dict) or then.get("_target_") != env["_target_"] or not version_1_settings(env):
         return {}
     keys = ("legacy", "cells", "hide", "changes") if then.get("id") == env.get("id") else ("legacy",)
-    return {key: then[key] for key in keys if then.get(key) and not env.get(key)}
+    implied = {key: then[key] for key in keys if then.get(key) and not env.get(key)}
+    return implied | ({"memory": "filters"} if policy.interface.memory.kind == "filters" else {})
 
 
 def _described(result: Evaluation) -> str:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from mempi_torch.runtime.errors import require
 
+MEMORY_KINDS = ("none", "window", "learned", "filters")
+
 
 @dataclass(frozen=True)
 class Memory:
@@ -21,7 +23,7 @@ class Memory:
 
     def __post_init__(self) -> None:
         require(
-            self.kind in ("none", "window", "learned", "filters"),
+            self.kind in MEMORY_KINDS,
             f"memory must be none, window, learned or filters, not {self.kind!r}",
         )
         require(type(self.size) is int and self.size >= 1, f"memory.size must be at least 1, not {self.size}")

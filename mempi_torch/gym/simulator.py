@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mempi_torch.declarations.memory import MEMORY_KINDS
 from mempi_torch.gym.conformance import conforming
 from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.drive import Driver
@@ -62,6 +63,7 @@ class GymSimulator(Simulator):
         illegal_cost: float | None = None,
         legacy: bool = False,
         workers: int | None = None,
+        memory: str = "none",
     ) -> None:
         require(isinstance(id, str), f"env.id must be a name such as MountainCar-v0, not {id!r}")
         require(isinstance(kwargs, Mapping | None), "env.kwargs must map names to values")
@@ -85,6 +87,8 @@ class GymSimulator(Simulator):
             illegal_cost is None or (type(illegal_cost) in (int, float) and 0 <= illegal_cost < inf),
             f"env.illegal_cost must be a number of at least 0, not {illegal_cost!r}",
         )
+        require(memory in MEMORY_KINDS, f"env.memory must be the run's kind of memory, not {memory!r}")
+        learn = cells is not None or changes or memory == "filters"
         # A method would make a cycle, and the workers would then outlive the simulator.
         self.id, self._say = id, partial(_say, id)
         with blaming(id):
@@ -99,7 +103,7 @@ class GymSimulator(Simulator):
             if pool.recipe.exclusive:
                 first.env.close()
             self._wiring = wiring = Wiring(
-                pool, sensors, state, actuators, cells, hide, changes, legacy, self._say
+                pool, sensors, state, actuators, learn, hide, changes, legacy, self._say
             )
             seeks_end = horizon is None and pool.recipe.limit is None and not legacy
             thorough = wiring.needs_pilot or seeks_end or pool.recipe.mask

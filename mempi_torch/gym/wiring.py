@@ -26,6 +26,7 @@ MAX_BINNED = 4  # continuous numbers in an observation whose cells are not learn
 class Wiring:
     """The arguments are those of `GymSimulator`. The pool is told which attributes to read.
 
+    asked: a setting calls for learned cells.
     learned: the cells are learned, so the state has no bins.
     former_names: {observation_0: sensor, action_0: actuator, ...}, where those are named for a Dict's keys.
     inputs, state: the columns of a step's readings and of its state.
@@ -37,7 +38,7 @@ class Wiring:
         sensors: Entries | None,
         state: Entries | None,
         actuators: Entries | None,
-        cells: int | None,
+        asked: bool,
         hide: Sequence[int | str] | None,
         changes: bool,
         legacy: bool,
@@ -45,7 +46,6 @@ class Wiring:
     ) -> None:
         sample, self._say = pool.sample(), say
         sources = Sources(sample, legacy)
-        asked = cells is not None or changes
         preset = {} if asked else preset_for(pool.recipe.id)
         wanted = {"sensors": sensors, "state": state, "actuators": actuators}
         if borrowed := [key for key, entries in wanted.items() if entries is None and preset]:

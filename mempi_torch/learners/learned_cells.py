@@ -191,7 +191,7 @@ class LearnedCells(Learner):
     def _improve(self) -> Metrics:
         before, objective = self.tables["best"], Objective(self.teacher.discount(1), self.price)
         step = self.policy_iteration.step(
-            before, self.teacher.standard, objective, self.length, self.progress.gain
+            before, self.teacher.standard, objective, self.length, self.progress.gain, self.progress.done
         )
         self.length, self.typical = step.length, self.experience.typical(step.samples.segment)
         self._keep(step.table, step.outcomes)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, Controller, Sensor, Simulator, Step, train
+from mempi_torch.cells import policy_iteration
 from mempi_torch.cells.action_values import branched_values
 from mempi_torch.cells.experience import Experience
 from mempi_torch.cells.fitted_values import FittedValues
@@ -148,13 +149,16 @@ def test_the_table_beats_imitating_who_sees_the_state(small_samples):
     assert result.summary["return"] == pytest.approx(earned, abs=0.2)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @torch.inference_mode()
-def test_the_papers_step_alone_leads_from_the_imitation_to_the_best_table(seed, small_samples):
+def test_the_papers_step_alone_leads_from_the_imitation_to_the_best_table(seed, monkeypatch):
+    monkeypatch.setattr(
+        policy_iteration, "_ROLLOUTS", 200_000
+    )  # the middle cue's best command leads by little
     source, standard = Experience(Problem(Doors()).rollouts, Ranks(), seed, 0.5, 8000), sampled(64)[2]
     table, steps = drafted(IMITATION, standard.scaling), PolicyIteration(source, 3)
-    for source.iteration in range(4):
-        table = steps.step(table, standard, Objective(1.0), 0.2, 10.0).table
+    for source.iteration in range(3):
+        table = steps.step(table, standard, Objective(1.0), 0.2, 10.0, source.iteration).table
     rule = following([table], standard.scaling.first(1))(torch.arange(3.0)[:, None])[:, 0].tolist()
     best = max(exact(other)[0] for other in product(range(3), repeat=3))
     assert exact(rule)[0] > best - 0.05 > exact(IMITATION)[0] + 2

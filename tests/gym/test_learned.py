@@ -8,7 +8,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from mempi_torch import MempiError, Sensor
+from mempi_torch import MempiError, Sensor, load_policy
 from mempi_torch.gym.simulator import GymSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -29,6 +29,8 @@ def test_more_than_four_continuous_numbers_are_learned_with_any_number_of_joint_
         ("LunarLander-v3", {"sensors": {"x": {"bins": 3}}, "state": {"x": {"bins": 3}}}, False),
         ("MountainCar-v0", {}, False),
         ("MountainCar-v0", {"cells": 64}, True),
+        ("MountainCar-v0", {"memory": "filters"}, True),
+        ("MountainCar-v0", {"memory": "window"}, False),
     ],
 )
 def test_when_cells_are_learned(id, settings, learned):
@@ -106,6 +108,15 @@ def test_evaluate_hides_what_training_hid(mempi):
     # The pole takes longer than five steps to fall.
     assert "return 5 +- 0 " in mempi("evaluate", "run", *env).stdout
     assert "but this env has" in mempi("evaluate", "run", *env, "env.hide=[]").stderr
+
+
+def test_filters_train_on_hidden_readings_and_are_evaluated_without_being_named(mempi, small_samples):
+    env, brief = ("env=gym", "env.id=CartPole-v1"), ("horizon=5", "iterations=1", "episodes=10", "cells=4")
+    assert (
+        mempi("train", *env, "env.hide=[1,3]", "memory=filters", *brief, "hydra.run.dir=run").returncode == 0
+    )
+    assert load_policy("run").interface.memory.kind == "filters"
+    assert "return 5 +- 0 " in mempi("evaluate", "run", *env).stdout
 
 
 def test_an_image_is_refused_before_any_reset(lift):
