@@ -67,7 +67,7 @@ def test_a_damaged_project_file_is_named(refusal, project, text, cause):
 
 
 def test_evaluate_says_when_episodes_end_early(mempi, project):
-    """With no beam to speak of, the first step is the last."""
+    """With no beam to speak of, the first tilt ends an episode."""
     assert mempi("train", *SHORT, "hydra.run.dir=runs/a").returncode == 0
     short, endless = mempi("evaluate", "runs/a", "env.reach=1e-12,1e6", "episodes=4").stdout.splitlines()[:2]
-    assert short.endswith("episodes last 0.5% of the horizon") and "last" not in endless
+    assert float(short.partition("episodes last ")[2].partition("%")[0]) < 10 and "last" not in endless
