@@ -21,20 +21,21 @@ PAGES = {
 # A block that follows a line such as "`name.yaml`:" is that file.
 BLOCK = re.compile(r"(?:^`(\S+\.\w+)`[^\n]*:\n\n)?^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 SHORT = {"iterations": 1, "episodes": 20, "scoring_episodes": 4, "evaluation_episodes": 4}
+SLOW_STEPS = {"robot-files": {"horizon": 20}}  # by page
 
 
 def text(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
-def commands(block):
+def commands(block, cuts):
     """The block's `mempi` commands, with training cut short. Other tools have tests of their own."""
     for line in block.splitlines():
         words = shlex.split(line.replace("python train.py", "mempi train"), comments=True)
         if words[:2] == ["mempi", "train"]:
             named = {word.partition("=")[0] for word in words}
             resumed = "resume" in named
-            short = [f"{key}={value}" for key, value in SHORT.items() if key not in named and not resumed]
+            short = [f"{key}={value}" for key, value in cuts.items() if key not in named and not resumed]
             place = 3 if "-m" in words else 2
             yield [*words[1:place], *short, *words[place:]]
         elif words[:1] == ["mempi"] and words[1] != "reproduce":
@@ -58,7 +59,7 @@ def test_commands_and_examples_run(page, mempi, monkeypatch):
             sys.path += map(str, Path.cwd().glob("runs/*/export"))
             exec(block, names)
         elif language == "sh":
-            for words in commands(block):
+            for words in commands(block, SHORT | SLOW_STEPS.get(page, {})):
                 result = mempi(*words)
                 assert result.returncode == 0, (words, result.stderr)
     for own in Path().glob("firmware/*.ino") if boards.is_installed() else ():
