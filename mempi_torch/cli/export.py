@@ -40,6 +40,8 @@ def run(arguments: Namespace) -> None:
     else:
         warn_of_moving_safe_commands(policy)
         print(f"{printable(str(path))}: {path.stat().st_size:,} bytes")
+        if format == "onnx" and policy.envelope:
+            lines.append(f"{name}_envelope.onnx, beside it, tells when a reading is outside the envelope")
     for line in lines:
         print(printable(line))
 
