@@ -1,6 +1,6 @@
 """Learned cells beside PPO: a batched one where the sensors give the state, and a recurrent one elsewhere.
 
-    python benchmarks/learned_cells.py [--only furuta heater] [--seeds 0 1 2] [--against CHECKOUT] [SETTING ...]
+    python benchmarks/learned_cells.py [SETTING ...] [--only furuta] [--seeds 0 1 2] [--against CHECKOUT]
 
 Ours is the whole `train.py`, and its exported policy.py is scored on 1,000 fresh episodes, as PPO is. PPO has
 one thread, and its best is the highest of its scores along the way. Shares count from random commands.
@@ -109,9 +109,7 @@ def main() -> None:
         "| robot | seed | random | PPO | ours | share | network | copy | policy iteration | cells | filters",
         end=" ",
     )
-    print(
-        "| late RMS: command | its change | PPO to 95%, CPU s | train_seconds | whole command, CPU s | peak GB |"
-    )
+    print("| late RMS: command | its change | PPO to 95%, CPU s | train_seconds | all CPU s | peak GB |")
     missed, ratios = False, []
     with tempfile.TemporaryDirectory() as temporary:
         for name in given.only:
@@ -155,9 +153,7 @@ def main() -> None:
                 )
     if ratios:
         seconds, changes = map(geometric_mean, zip(*ratios, strict=True))
-        print(
-            f"against the other version, as geometric means: {seconds:.2f} of its time, {changes:.2f} of its changes"
-        )
+        print(f"geometric means: {seconds:.2f} of the other version's time, {changes:.2f} of its changes")
     sys.exit("a target was missed" if missed else 0)
 
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 from hypothesis import settings
 
-from mempi_torch.cells import experience, memory_gain, policy_iteration
-from mempi_torch.learners import learned_cells
+from mempi_torch.cells import experience, policy_iteration
+from mempi_torch.learners import learned_cells, phases
 from mempi_torch.teacher import distillation, practice
 
 ROOT = Path(__file__).parents[1]
@@ -67,4 +67,5 @@ def small_samples(monkeypatch):
         monkeypatch.setattr(module, "POINTS", 4096)
     monkeypatch.setattr(policy_iteration, "_ROLLOUTS", 2048)
     monkeypatch.setattr(policy_iteration, "_FITTED_STATES", 1024)
-    monkeypatch.setattr(memory_gain, "_STEPS", 40)
+    monkeypatch.setattr(phases, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(phases, "_MOST_STEPS", 3)

@@ -11,6 +11,7 @@ from mempi_torch.networks.scaling import Whitening
 from mempi_torch.simulation.collector import Segment
 
 _POINTS, _STEPS, _MINIBATCH, _RATE = 8192, 120, 256, 8e-3
+_UNSEEN = 0.4  # of a state variable's variance, at least, that the readings leave open if it is hidden
 
 
 def value_revealed(experience: Experience, segment: Segment, critic: Critic, standard: Whitening) -> float:
@@ -23,10 +24,17 @@ def value_revealed(experience: Experience, segment: Segment, critic: Critic, sta
     known, filtered = standard(segment.inputs[place]), _filtered(experience, segment)[place]
     both = torch.cat([known[:features].T, filtered], 1)
     whitened = Whitening.unknown(both.shape[1], both.shape[1], both.device).moved(both, 1)(both)
-    values, errors = critic(known), []
-    for seen in (known[:features], whitened):
-        estimate = _estimated(known[features:], seen, experience.shared("estimate"))
-        errors.append((critic(torch.cat([known[:features], estimate])) - values).square().mean())
+    hidden, generator = known[features:], experience.shared("estimate")
+    estimates = [_estimated(hidden, seen, generator) for seen in (known[:features], whitened)]
+    plain, better = ((estimate - hidden).var(1, keepdim=True) for estimate in estimates)
+    # Elsewhere the errors are the small networks' own.
+    revealed = (plain > _UNSEEN * hidden.var(1, keepdim=True)) & (better < plain / 2)
+    revealed[-1] &= not experience.can.lockstep  # filters also tell the time, which is no reason for them
+    values = critic(known)
+    errors = [
+        (critic(torch.cat([known[:features], estimate.where(revealed, hidden)])) - values).square().mean()
+        for estimate in estimates
+    ]
     return float(((errors[0] - errors[1]) / values.var()).nan_to_num(0, 0, 0))
 
 

@@ -15,6 +15,7 @@ from mempi_torch.cells.scoring import Outcomes
 from mempi_torch.cells.selection import merits, smallest_within_noise, sure_leads
 from mempi_torch.cells.trees import Trees, cell_budget, following
 from mempi_torch.cells.usage import sensor_importance
+from mempi_torch.kernels.heap import keep_freed_memory
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.improvement import StateInformedOptions
 from mempi_torch.learners.migration import from_version_1
@@ -42,7 +43,7 @@ from mempi_torch.teacher.ppo import Teacher
 from mempi_torch.teacher.practice import practise
 
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates
-_CLEARLY_REVEALED = 0.15  # see `value_revealed`
+_CLEARLY_REVEALED = 0.1  # see `value_revealed`
 
 
 class LearnedCells(Learner):
@@ -91,6 +92,7 @@ class LearnedCells(Learner):
         self.typical = torch.zeros(3, len(interface.sensors) + len(interface.filters), device=device)
         self.by_cells: list[list[float]] = []
         self._sketch: Trees | None = None
+        keep_freed_memory()
 
     @torch.inference_mode()
     def iterate(self) -> Metrics:
@@ -125,12 +127,11 @@ class LearnedCells(Learner):
         )
         if score is not None:
             error = score.standard_error if score.episodes > 1 else 0.0
-            ceiling = teacher.best_reward * horizon if self.can.restarts else -inf
             patience, most = (
                 ceil(self.options.patience * teacher.tuning.patience),
                 self.options.max_iterations,
             )
-            self.progress = before.taught(score.mean, error, ceiling, patience, most, self._clock())
+            self.progress = before.taught(score.mean, error, self._ceiling, patience, most, self._clock())
             self.price = price_of_change(self.settings.smooth, self.progress.gain, horizon, roughness)
             if score.mean + error >= before.record:
                 self.fallback = began
@@ -149,7 +150,7 @@ class LearnedCells(Learner):
         fresh = self.ranks.pool([experience.points(samples.segment, POINTS // 2)])[0]
         self.points = torch.cat([fresh, experience.thinned(self.points, POINTS - len(fresh))])
         self.typical = experience.typical(samples.segment)
-        if not done and not self.problem.interface.filters:
+        if not (done or self.problem.interface.filters or self.progress.is_near(self._ceiling)):
             self.revealed = value_revealed(
                 experience, samples.segment, self.teacher.critic, self.teacher.standard
             )
@@ -217,10 +218,10 @@ class LearnedCells(Learner):
     def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
         mean, changes, steps = (float(part.mean()) for part in outcomes)
         self.tables, self.progress = self.tables | {"best": trees}, replace(self.progress, table=mean)
-        # The price never falls, or each rougher table would make the next one cheaper.
-        self.price = max(
-            self.price, price_of_change(self.settings.smooth, self.progress.gain, steps, changes / steps)
-        )
+        # With half of `smooth` still to spare, it pays as if the table were calm already.
+        smooth, gain = self.settings.smooth, self.progress.gain
+        roughness = 0.0 if self.progress.network - mean < smooth * gain / 2 else changes / steps
+        self.price = price_of_change(smooth, gain, steps, roughness)
 
     def _table_metrics(self) -> Metrics:
         return {"return/greedy": self.progress.table, "policy/cells": self.tables["best"].cells}
@@ -232,6 +233,10 @@ class LearnedCells(Learner):
         """The share of `minutes` that is gone, by the leader's clock."""
         minutes = self.settings.minutes
         return 0.0 if minutes is None else self.ranks.from_leader(1 - self.seconds_left / (60 * minutes))
+
+    @property
+    def _ceiling(self) -> float:
+        return self.teacher.best_reward * self.problem.horizon if self.can.restarts else -inf
 
     @property
     def _scaling(self) -> Scaling:

@@ -89,6 +89,10 @@ class Progress:
             return replace(now.entering(ANNEAL), anneal_length=length, anneal_began=clock)
         return now
 
+    def is_near(self, ceiling: float) -> bool:
+        """Whether little could be won beyond the teacher's return."""
+        return self.first < ceiling and ceiling - self.network <= _NEAR * (ceiling - self.first)
+
     def has_collapsed(self, mean: float, error: float) -> bool:
         return self.first < self.record and mean + 3 * error < self.record - _COLLAPSE * (
             self.record - self.first

@@ -9,6 +9,7 @@ import torch
 
 from mempi_torch import (
     Actuator,
+    Memory,
     MempiError,
     Randomized,
     Sensor,
@@ -19,6 +20,7 @@ from mempi_torch import (
     train,
 )
 from mempi_torch.learners.problem import Problem
+from mempi_torch.runtime import threads
 from mempi_torch.simulation.capabilities import capabilities_of
 from mempi_torch.teacher import practice
 from simulators.pendulum import Pendulum
@@ -181,11 +183,60 @@ def test_a_switch_cost_calms_the_commands_and_is_not_in_the_return(build):
     )
 
 
+class Blind(Cart):
+    """It reads its place alone."""
+
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.sensors = self.sensors[:1]
+
+    def sense(self, state, generator):
+        return state[:, :1]
+
+
+def test_filters_stand_in_for_a_speed_sensor_and_a_run_without_them_is_told(by_hand):
+    with pytest.warns(UserWarning, match="train with memory=filters"):
+        without = train(Blind(), cells=8, **QUICK).summary
+    result = train(Blind(), cells=8, memory=Memory("filters"), **QUICK)
+    summary, filters = result.summary, result.policy.interface.filters
+    assert any("memory=filters" in warning for warning in without["warnings"]) and not summary["warnings"]
+    assert without["return"] < 0.7 * by_hand and summary["return"] > 0.93 * by_hand
+    assert (
+        summary["export_agrees"] and 0 < len(filters) < 6 and result.policy.tree.weights[:, 1:].any(0).all()
+    )
+    assert list(summary["return_by_phase"]) == ["network", "copy", "policy_iteration"]
+    assert evaluate(result.policy, Blind()).mean == pytest.approx(
+        summary["return"], abs=2 * summary["return_ci95"]
+    )
+
+
+def test_smooth_calms_the_commands_and_is_not_in_the_return():
+    rough, calm = (train(Cart(), smooth=share, cells=16, **QUICK) for share in (0.0, 0.1))
+    assert calm.summary["roughness"]["push"] < 0.7 * rough.summary["roughness"]["push"]
+    assert calm.summary["return"] > 0.9 * rough.summary["return"]
+    assert calm.summary["return"] == pytest.approx(
+        evaluate(calm.policy, Cart()).mean, abs=2 * calm.summary["return_ci95"]
+    )
+
+
+def test_the_second_core_changes_no_table(monkeypatch):
+    def table():
+        policy = train(Cart(), iterations=1, cells=4, evaluation_episodes=2, scoring_episodes=2).policy
+        return policy.table, policy.tree.weights
+
+    alone = table()
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
+    torch.testing.assert_close(table(), alone, atol=0, rtol=0)
+
+
 def test_a_run_resumes_exactly_from_every_phase(mempi, project):
-    assert mempi("train", *WORDS, "hydra.run.dir=whole").returncode == 0
+    Path("conf/env/cart.yaml").write_text("_target_: learned_cart.Blind")
+    first = (*WORDS, "memory=filters", "randomize.parameters={gain: [0.8, 1.2]}", "cells=24")
+    assert mempi("train", *first, "hydra.run.dir=whole").returncode == 0
     iterations = json.loads(Path("whole/summary.json").read_text())["iterations"]
-    assert mempi("train", *WORDS, "iterations=1", "hydra.run.dir=parts").returncode == 0
-    for limit in (2, 4, iterations - 1, "null"):
+    assert mempi("train", *first, "iterations=1", "hydra.run.dir=parts").returncode == 0
+    for limit in (2, 3, 4, iterations - 1, "null"):
         assert mempi("train", "resume=parts", f"iterations={limit}", "--config-dir", "conf").returncode == 0
     whole, parts = (load_policy(f"{run}/policy.json") for run in ("whole", "parts"))
     torch.testing.assert_close(
@@ -203,7 +254,7 @@ def test_a_run_resumes_exactly_from_every_phase(mempi, project):
     ],
 )
 def test_a_fault_in_mid_run_is_named_and_the_table_is_kept(refusal, project, fault, cause):
-    words = f"env.fault=[{fault[0]},'{fault[1]}']", "env.after=150", "hydra.run.dir=run"
+    words = f"env.fault=[{fault[0]},'{fault[1]}']", "env.after=260", "hydra.run.dir=run"
     assert cause in refusal("train", *WORDS, *words)
     assert load_policy("run/policy.json").tree.cells >= 1
 
@@ -217,6 +268,7 @@ def test_a_fault_in_mid_run_is_named_and_the_table_is_kept(refusal, project, fau
         ("memory=window", "needs declared bins"),
         ("algo.pool=false", "algo.pool applies to declared bins"),
         ("save_rollouts=true", "needs declared bins"),
+        ("smooth=2", "smooth must be from 0 to 1"),
         ("switch_cost=-1", "switch_cost must be 0 or more"),
     ],
 )

@@ -20,7 +20,7 @@ from mempi_torch.training.trainer import Trainer
 
 NEEDS = {"file": "env.path=m.pomdp", "log": "env.path=log.csv", "gym": "env.id=FrozenLake-v1"}
 ANY_NUMBER = {"name", "seed", "env.g"}
-SHARES = {"epsilon", "discount", "env.slip", "env.accuracy"}
+SHARES = {"smooth", "epsilon", "discount", "env.slip", "env.accuracy"}
 
 
 def keys():

@@ -115,6 +115,15 @@ def test_a_parameter_is_uniform_over_episodes_and_constant_within_one():
     torch.testing.assert_close(simulator.terminal_value(last.state), 5 * last.reward)
 
 
+def test_drawn_parameters_travel_with_the_state():
+    simulator, generator = Randomized(Clock(), {"gain": [1, 2]}), torch.Generator().manual_seed(0)
+    state, commands = simulator.reset(5, generator).state, torch.zeros(5, 2)
+    gains = simulator.step(state, commands, 0, generator).reward
+    simulator.reset(9, generator)
+    assert torch.equal(simulator.step(state[[3, 0]], commands[:2], 0, generator).reward, gains[[3, 0]])
+    assert torch.equal(state[:, -1], gains) and len(gains.unique()) == 5
+
+
 def test_fixed_parameters_equal_a_simulator_built_with_them():
     fixed, built = Randomized(Pendulum(), {"g": 12, "mass": 1.3}), Pendulum(g=12, mass=1.3)
     state = played(fixed, [], 5)[0].state
