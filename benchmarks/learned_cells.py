@@ -16,7 +16,6 @@ from pathlib import Path
 from statistics import geometric_mean, mean
 
 import other_robots
-import raw_robots
 import torch
 from batched_ppo import FRESH_EPISODES, FRESH_SEED, random_return, train_ppo
 from recurrent_ppo import train_recurrent_ppo
@@ -34,8 +33,8 @@ from simulators.heater import Heater
 from simulators.quadrotor import Quadrotor
 
 SHARE, MEMORY = 0.97, 1.5e9  # for each run
-TIDY = {"furuta": Furuta, "balancer": Balancer, "quadrotor": Quadrotor} | other_robots.ROBOTS
-RAW = {"furuta_encoders": FurutaEncoders, "balancer_imu": BalancerImu, "heater": Heater} | raw_robots.ROBOTS
+TIDY = {"furuta": Furuta, "balancer": Balancer, "quadrotor": Quadrotor} | other_robots.TIDY
+RAW = {"furuta_encoders": FurutaEncoders, "balancer_imu": BalancerImu, "heater": Heater} | other_robots.RAW
 SWING_UPS = {  # the reach of PPO's starts
     "furuta": (1, pi, 3, 8, 0),
     "furuta_encoders": (1, pi, 3, 8, 0, 0),

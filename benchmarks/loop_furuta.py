@@ -2,7 +2,7 @@
 
 python benchmarks/loop_furuta.py [--seeds 0 1 2] [--delay 1] [--keep DIR]
 
-The plant is a MuJoCo model of the rotary pendulum, with encoders, end stops and late commands. Each of its
+The plant is a MuJoCo model of the rotary pendulum, with two encoders, end stops and late commands. Each of its
 nine parameters is 25% above or below ours, as the seed decides. Only the exported policy.py ever drives it.
 """
 
@@ -22,7 +22,7 @@ from simulators.furuta import Furuta
 NAMES = ("resistance", "motor_constant", "motor_lag", "arm_mass", "arm_length", "arm_damping")
 NAMES += ("pole_mass", "pole_length", "pole_damping")
 OURS = Furuta()
-COUNT, SPEED_NOISE, FINE = 2 * pi / 2048, 0.05, 0.001  # rad, rad/s, s
+COUNT, FINE = 2 * pi / 2048, 0.001  # rad, s
 EPISODES, RECORDED = 100, 10  # of 6 s each
 LAST, LEANS = 100, (0.5, 0.2)  # an episode is judged by the pole's furthest lean in its last 2 s, in rad
 
@@ -54,12 +54,13 @@ def episode(
     rows, sent, leans, touched, held = [], [0.0] * delay, [], False, []
     for _ in range(OURS.horizon):
         arm, pole = np.round(data.qpos / COUNT) * COUNT
-        readings = [arm, (pole + pi) % (2 * pi) - pi, *random.normal(data.qvel, SPEED_NOISE)]
+        readings = [arm, (pole + pi) % (2 * pi) - pi]
         if not held:
             drawn = random.choice(OURS.actuators[0].values) if random.random() < explore else None
             held = [drawn] * random.integers(1, 5)
         (voltage,), drawn = controller.step(readings), held.pop()
         sent.append(voltage if drawn is None else drawn)
+        controller.applied(sent[-1:])
         rows.append([*readings, sent[-1]])
         data.ctrl = sent[-1 - delay]
         for _ in range(round(OURS.time_step / FINE)):
@@ -88,16 +89,17 @@ def trial(folder: Path, seed: int, delay: int) -> None:
             flush=True,
         )
 
-    tried("unfitted", "env=furuta")
-    tried("blind", "env=furuta", f"randomize.parameters={ranges(0.7, 1.3)}", "randomize.delay=[0,2]")
+    tried("unfitted", "env=furuta_encoders")
+    blind = f"randomize.parameters={ranges(0.7, 1.3)}", "randomize.delay=[0,2]"
+    tried("blind", "env=furuta_encoders", "env.delay=0", *blind)
     rows = [
         [number, step * OURS.time_step, *row]
         for number in range(RECORDED)
         for step, row in enumerate(episode(model, folder / "unfitted", delay, number, explore=0.3)[0])
     ]
-    titles = "episode,time,arm,pole,arm_speed,pole_speed,voltage"
+    titles = "episode,time,arm,pole,voltage"
     np.savetxt(folder / "log.csv", rows, "%.6g", ",", header=titles, comments="")
-    fit = fitted(folder / "log.csv", "env=furuta", f"fit={ranges(0.5, 2)}")
+    fit = fitted(folder / "log.csv", "env=furuta_encoders", f"fit={ranges(0.5, 2)}")
     print(
         f"seed {seed}, fit: delay {fit['fractional_delay']:.2f}, in {fit['seconds']:.0f} s",
         *fit["warnings"],
