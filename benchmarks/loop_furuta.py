@@ -2,8 +2,8 @@
 
 python benchmarks/loop_furuta.py [--seeds 0 1 2] [--delay 1] [--keep DIR]
 
-The plant is a MuJoCo model of the rotary pendulum, with two encoders, end stops and late commands. Each of its
-nine parameters is 25% above or below ours, as the seed decides. Only the exported policy.py ever drives it.
+The plant is a MuJoCo model of the rotary pendulum, with two encoders, end stops and late commands. Each of
+its nine parameters is 25% above or below ours, as the seed decides. Only the exported policy.py drives it.
 """
 
 import argparse
