@@ -30,7 +30,6 @@ WHOLE_STEP = 0.2  # steps: a delay this near a whole number counts as that
 _ROUNDS, _LAST_ROUNDS = 12, 3
 _WARY = 1.2  # deviations: with this, the noise is that of the calm rows even if 4 in 10 are wild
 _RIVAL = 6.6  # a delay whose sum of squares is less than this above the best is within the 99% interval
-_WHITE = 0.1  # the correlation of innovations up to which the simulator counts as exact
 _HELD_ROWS = 120, 600  # the fewest and the most in a block that is held out
 
 Report = Callable[[str], None]
@@ -155,7 +154,7 @@ class _Search:
         report("trying values from all over the ranges")
         first = first_estimate(model, segments[~held], longest, seed)
         self.filtered = refined(model, segments[~held], first, self.delays, _ROUNDS, _WARY, report)
-        self.is_exact = self.filtered.correlation < _WHITE
+        self.is_exact = self.filtered.is_exact
 
         # A sensor that the model cannot follow at all would pass for a noisy one, were it not smooth.
         noise = self.filtered.noise.sensors.minimum(1.5 * recording.roughness)

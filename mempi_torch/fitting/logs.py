@@ -159,6 +159,8 @@ def _joined(
                 )
         parts.append(_rows(stretches, slowness if abs(slowness) > 1e-5 else 0.0))
         moved = (f"{k} is {one}" for k, one in source.log.signals.items() if loose(str(one)) != loose(k))
+        if idle := int(_idle(source.log).sum()):
+            account += f"; {idle:,} are left out, as the sketch had stopped"
         rows = f"{source.path}: {int(source.log.lengths.sum()):,} rows"
         accounts.append(f"{rows}{', ' if source.period else '; '}{'; '.join([account, *moved])}")
     readings, commands, stages, slownesses, jitter, calming = map(torch.cat, zip(*parts, strict=True))
@@ -191,7 +193,7 @@ def _substeps(sources: Sequence[Source], step: float | None) -> int:
 
 
 def _stretches(source: Source, sensors: Sequence[Sensor], actuators: Sequence[Actuator]) -> list[Stretch]:
-    """With their clocks in seconds, or in rows if the period is unknown."""
+    """With their clocks in seconds, or in rows if the period is unknown, and without the idle rows."""
     found, period = source.log, source.period or 1.0
     readings, commands = (np.stack([found.columns[p.name] for p in some], 1) for some in (sensors, actuators))
     # Without a clock, nothing says how long a gap was.
@@ -200,10 +202,19 @@ def _stretches(source: Source, sensors: Sequence[Sensor], actuators: Sequence[Ac
         ticks = np.concatenate([np.diff(found.time[rows]) for rows in found.stretches()])
         if ticks.any():
             time, broken = (found.time - found.time[0]) * (period / ticks.mean()), found.broken
-    return [
-        Stretch(time[rows], readings[rows], commands[rows], bool(gap), np.ones(rows.stop - rows.start))
-        for rows, gap in zip(found.stretches(), broken, strict=True)
-    ]
+    stretches, idle = [], _idle(found)
+    for whole, gap in zip(found.stretches(), broken, strict=True):
+        numbers = np.arange(whole.start, whole.stop)[~idle[whole]]
+        for rows in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1) if len(numbers) else ():
+            stretches.append(
+                Stretch(time[rows], readings[rows], commands[rows], bool(gap), np.ones(len(rows)))
+            )
+    return stretches
+
+
+def _idle(found: RobotLog) -> np.ndarray:
+    """[N] bool. A stopped robot may lie on the floor or in a hand, so it counts only if little else does."""
+    return found.stopped & ((~found.stopped).sum() >= 2 * FEWEST_ROWS)
 
 
 def _rows(stretches: Sequence[Stretch], slowness: float) -> tuple[Tensor, ...]:

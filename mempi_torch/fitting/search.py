@@ -16,8 +16,8 @@ from mempi_torch.fitting.recording import Segments, evenly
 from mempi_torch.fitting.starts import find_starts
 
 _SCATTERED = 16  # candidates for each parameter
-_SCREENED, _FOR_NOISE = 12, 64  # segments
-_LAGS = 8
+_SCREENED, _FOR_NOISE, _BRIEF = 16, 96, 32  # segments, and the rows of each that are scored for those ends
+_LAGS, _WHITE = 8, 0.1
 _LARGE, _SETTLED = 50.0, 2.0  # what a round gains; below the second, it is the last
 
 
@@ -41,11 +41,13 @@ class Estimate:
         return 1 - float(scored.sum() / (steps - self.objective.model.settling).sum() / scored.shape[2])
 
     @property
-    def correlation(self) -> float:
-        """The most by which an innovation follows from those just before it, beyond what chance explains.
+    def is_exact(self) -> bool:
+        """Whether the simulator, with random drift and noise, accounts for the log."""
+        return self.correlation < _WHITE
 
-        It is near 0 if the simulator, with random drift and noise, accounts for the log.
-        """
+    @property
+    def correlation(self) -> float:
+        """The most by which an innovation follows from those just before it, beyond what chance explains."""
         track = self.objective.track
         errors = apply(track.whitening, track.errors).nan_to_num().clamp(-3, 3).where(track.scored, 0)
         sizes = errors.square().sum((0, 1)).clamp(min=1e-300)
@@ -61,7 +63,8 @@ def first_estimate(model: Model, segments: Segments, longest: int, seed: int) ->
     if count:
         candidates[1:, :, :TIMING] = SobolEngine(count, True, seed).draw(_SCATTERED * count)[:, None]
     candidates[:, :, WHOLE] = torch.arange(longest + 1)
-    few, candidates = segments[evenly(len(segments), _SCREENED)], candidates.flatten(0, 1)
+    few = segments[evenly(len(segments), _SCREENED)].shortened(model.settling + _BRIEF)
+    candidates = candidates.flatten(0, 1)
     best = candidates[_cautious_objective(model, few, given).costs(candidates).argmin()]
     if model.blends and best[WHOLE] == longest:
         best[FRACTION], best[WHOLE] = 1, longest - 1
@@ -80,6 +83,7 @@ def refined(
 ) -> Estimate:
     """delays: the whole steps to try. usual: as for `surprise`."""
     cautious, few = cautious_noise(model), evenly(len(segments), _FOR_NOISE)
+    brief = segments[few].shortened(model.settling + _BRIEF)
     for number in range(1, rounds + 1):
         report(f"one-step predictions, round {number}")
         candidate, noise = estimate.candidate, estimate.noise
@@ -87,9 +91,7 @@ def refined(
         # A deviation near 0 has no slope to climb back by, so after a large change its search starts higher.
         share = 0.03 * (estimate.gained > _LARGE)
         raised = Noise(*(now.maximum(share * most) for now, most in zip(noise, cautious, strict=True)))
-        noise = likeliest_noise(
-            model, tracked(model, candidate, segments[few], starts[few], raised), raised, usual
-        )
+        noise = likeliest_noise(model, tracked(model, candidate, brief, starts[few], raised), raised, usual)
         objective = Objective(model, segments, candidate, tracked(model, candidate, segments, starts, noise))
         tried = torch.cat([candidate[None], objective.for_each_delay(candidate, delays)])
         costs = objective.costs(tried)
@@ -97,7 +99,7 @@ def refined(
         rises = (costs - objective.costs(candidate[None])).tolist()
         rivals = dict(zip(map(model.delay, tried), rises, strict=True))
         estimate = Estimate(candidate, noise, objective, rises[0], rivals)
-        if estimate.gained < _SETTLED:
+        if estimate.gained < (_SETTLED if estimate.is_exact else _LARGE):
             break
     return estimate
 

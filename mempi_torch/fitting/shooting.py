@@ -67,11 +67,18 @@ class Shooting:
         opening = self.windows.shortened(max(2 * self.model.settling, self.span // 8))
         return self._settled(candidates, first.expand(len(candidates), -1, -1), opening)
 
-    def misfits(self, candidates: Tensor) -> Tensor:
-        """[C], the geometric mean over the windows of the root mean square error, in deviations."""
+    def misfits(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """[C] each, the error in deviations, and that beyond the noise as a share of the motion.
+
+        Both are geometric means over the windows, so that no single one rules.
+        """
         starts = self._settled(candidates, self._opened(candidates), self.windows)
-        errors = self._errors(candidates, starts, self.windows)
-        return (errors.square().sum(2) / self._worth).add(1e-6).log().mean(1).div(2).exp()
+        errors = self.model.unaided(candidates, self.windows, starts).nan_to_num(1e15, 1e15, 1e15)
+        beyond = errors.square().sum(2) / self.windows.steps[:, None] - self.noise.square()
+        shares = (beyond.clamp(min=0) / (self._motion.mean(0) + self.noise.square())).mean(2)
+        squares = torch.stack([self._scaled(errors).square().sum(2) / self._worth, shares])
+        weighed, relative = squares.add(1e-6).log().mean(2).div(2).exp()
+        return weighed, relative
 
     def fitted(self, candidate: Tensor, longest: int | None = None) -> Shot:
         """Gauss-Newton, with the starts eliminated. longest: the most delay; None holds it as it is."""

@@ -15,9 +15,9 @@ from mempi_torch.fitting.starts import find_starts
 _MOST_ROWS, _MOST_STEPS = 600, 1500  # in a window, whose steps cannot run side by side
 _RATIO = 4  # of one span to the one before
 _DENSITY, _MOST_WINDOWS, _SCREENED = 1.5, 200, 30
-# A longer span has fewer windows, in which the parameters can bend to what the simulator lacks. So it must
-# beat the shortest by this factor.
-_MARGIN = 1.3
+# A longer span has fewer windows, in which the parameters can bend to what the simulator lacks. So the
+# shortest stands if its longest runs err by less than this share of the motion.
+_GOOD_ENOUGH = 0.04
 _TIE = 1.01  # the Kalman filter's fit wins one, since feedback and random disturbances do not bias it
 
 
@@ -60,9 +60,9 @@ def spans_of(model: Model, candidate: Tensor, lead: int, shortest: int, noise: T
 def best_start(model: Model, guesses: Tensor, lead: int, span: int, noise: Tensor, longest: int) -> Tensor:
     """Of `guesses`, [C, P + 3], the one whose free runs err least, with the best whole delay."""
     shooting = Shooting(model, _thinned(windows(model.recording, lead, span), _SCREENED), noise)
-    tried = guesses[shooting.misfits(guesses).argmin()].repeat(longest + 1, 1)
+    tried = guesses[shooting.misfits(guesses)[0].argmin()].repeat(longest + 1, 1)
     tried[:, FRACTION], tried[:, WHOLE] = 0, torch.arange(longest + 1)
-    best = tried[(shooting.misfits(tried) * (1 + 1e-3 * tried[:, WHOLE])).argmin()]
+    best = tried[(shooting.misfits(tried)[0] * (1 + 1e-3 * tried[:, WHOLE])).argmin()]
     if model.blends and best[WHOLE] == longest:
         best[FRACTION], best[WHOLE] = 1, longest - 1
     return best
@@ -95,11 +95,10 @@ def climbed(
         lead = model.lead(model.delay(shots[0].candidate))
     rivals = [] if rival is None else [rival]
     candidates = torch.stack([*rivals, *(shot.candidate for shot in shots)])
-    misfits = shooting.misfits(candidates.flip(0)).flip(0)
+    misfits, shares = (part.flip(0) for part in shooting.misfits(candidates.flip(0)))
     if rivals and misfits[0] <= _TIE * misfits.min():
         return shots, -1
-    misfits = misfits[len(rivals) :]
-    return shots, 0 if misfits[0] <= _MARGIN * misfits.min() else int(misfits.argmin())
+    return shots, 0 if shares[len(rivals)] < _GOOD_ENOUGH else int(misfits[len(rivals) :].argmin())
 
 
 def _most(model: Model, lead: int) -> int:

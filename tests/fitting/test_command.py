@@ -7,9 +7,13 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from matplotlib.image import imread
+from scipy.io import savemat
 
+from mempi_torch import MempiError
 from mempi_torch.cli.configuration import composed
+from simulators.furuta import Furuta
 
 FIT = ("fit", "log.csv", "--out", "out")
 MASS = "fit={mass: [0.5, 2]}"
@@ -57,6 +61,52 @@ def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
     assert mempi(*words, *short).returncode == 0
 
 
+def test_logs_of_a_rig_as_they_were_recorded(mempi, monkeypatch):
+    """At 200 Hz, with other titles and no speeds. The rig of the check has another motor."""
+    rigs, generator = Furuta(noise=0.3, time_step=0.005), torch.Generator().manual_seed(0)
+    rigs.set_parameters({"resistance": torch.tensor([12.0, 12.0, 7.0])})
+    step, rows = rigs.reset(3, generator), []
+    volts = torch.randn(50, 3, 1, generator=generator).repeat_interleave(12, 0)
+    volts = volts - volts.mean(0)
+    for row in range(500):
+        rows.append(torch.cat([step.readings[:, :2], volts[row + 4]], 1))
+        step = rigs.step(step.state, volts[row], 0, generator)
+    first, second, third = torch.stack(rows, 1).double().numpy()
+    for name, table in (("a.csv", first), ("c.csv", third)):
+        table = np.column_stack([np.arange(500) * 0.005, table])
+        np.savetxt(name, table, delimiter=",", header="t, theta, alpha, u", comments="")
+    savemat(
+        "b.mat", {"Ts": 0.005, "theta": second[:, 0], "degrees": np.degrees(second[:, 1]), "u": second[:, 2]}
+    )
+    monkeypatch.setattr("mempi_torch.cli.fit._QUIET", -1)
+    columns = [
+        f"--column={one}" for one in ("arm=theta", "pole=alpha", "pole=degrees*0.0174533", "voltage=u")
+    ]
+    words = "env=furuta", "fit={resistance: [4, 16]}", "--check", "c.csv", "--out", "out", "--max-delay=3"
+    result = mempi("fit", "a.csv", "b.mat", *columns, *words)
+
+    fit = json.loads(Path("out/fit.json").read_text())
+    assert fit["parameters"]["resistance"]["value"] == pytest.approx(12, rel=0.02)
+    assert (fit["delay"], fit["rows_used"]) == (1, 250)
+    assert fit["held_out"]["arm"]["error"] < 0.3 * fit["held_out"]["arm"]["error_before"]
+    assert "warning: the fit predicts c.csv worse than the starting values do" in result.stderr
+    assert "s: one-step predictions, round 1" in result.stderr
+    for words in ("b.mat: 500 rows, 0.005 s apart by the column 'Ts'", "not logged  arm_speed, pole_speed"):
+        assert words in result.stdout
+    # The delay calls for filters, unless the user says otherwise.
+    assert composed(["env=fitted"], Path("out")).memory.kind == "filters"
+    assert composed(["env=fitted", "memory=none"], Path("out")).memory.kind == "none"
+
+
+@pytest.mark.parametrize(("words", "delay"), [([], 0), (["env.delay=2"], 2)])
+def test_the_fit_takes_over_an_env_s_own_delay_unless_it_is_given(refusal, monkeypatch, words, delay):
+    def fit_log(logs, build, *_):
+        raise MempiError(f"a delay of {build({}).delay}")
+
+    monkeypatch.setattr("mempi_torch.fitting.fit.fit_log", fit_log)
+    assert refusal(*FIT, "env=furuta_encoders", "fit={}", *words) == f"error: a delay of {delay}"
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -74,7 +124,9 @@ def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
         (["env=pendulum", MASS, "--out=log.csv/fit"], "log.csv is a file"),
         (["env=tiger", MASS], "fit needs a torch simulator"),
         (["env=line_follower", MASS], "only discrete sensors"),
-        (["env=furuta", MASS], "arm"),
+        (["env=furuta", MASS], "no column 'arm' among 'time', 'angle', 'angular_velocity', 'torque'; say"),
+        (["env=pendulum", MASS, "--column=angle"], "write NAME=TITLE"),
+        (["env=pendulum", MASS, "other.csv"], "other.csv: no such file"),
     ],
 )
 def test_bad_settings_get_one_line(refusal, words, message):

@@ -1,5 +1,6 @@
 """Whole fits of simulators as people write them, to logs that SciPy's exact discretisation makes."""
 
+from dataclasses import replace
 from math import pi
 
 import numpy as np
@@ -81,6 +82,19 @@ def written(
     return path
 
 
+def shaken(path, gains):
+    """A rig whose sensor sits on a springy mount, which rings at 3.5 Hz. One gain for each row."""
+    random, state, command, lines = np.random.default_rng(0), np.zeros(6), 0.0, []
+    rates = np.zeros((6, 6))  # of x, its speed, the current, the mount's bend, its speed, and the command
+    rates[[0, 1, 1, 2, 2, 3, 4, 4, 4], [1, 0, 1, 2, 5, 4, 3, 4, 2]] = 1, -4, -2, -10, 10, 1, -480, -2, -20
+    for row, rates[1, 2] in enumerate(gains):
+        command = random.uniform(-1, 1) if random.random() < 0.25 else command
+        lines.append([0.05 * row, state[0] + state[3] + 0.001 * random.normal(), command])
+        state = expm(rates * 0.05) @ [*state[:5], command]
+    np.savetxt(path, lines, "%.7f", ",", header="time,x,u", comments="")
+    return path
+
+
 def fitted(log, kind, ranges, **arguments):
     return fit_log(log, lambda changes: kind(**arguments | changes), arguments, Ranges(ranges), max_delay=3)
 
@@ -122,6 +136,15 @@ def test_gains_on_either_side_of_a_hidden_current_cannot_be_told_apart(log):
     assert holds(document, "drag", 2, 0.05) and holds(document, "gain", 14, 2)
     # Whatever training draws must still agree with the log.
     assert np.outer(ranges["gain"], ranges["drive"]) == pytest.approx(14, rel=0.05)
+    ((fixed, reason),) = document["fixed_in_training"].items()
+    assert ranges[fixed][0] == ranges[fixed][1]
+    assert reason.startswith(f"it trades off against {'drive' if fixed == 'gain' else 'gain'},")
+    # Each parameter on a bound is named, and only one that the log pins down is worth a wider range.
+    cornered = fit.solution._replace(candidate=torch.tensor([1, 1, 0, 0, 0.5, 0, 1]).double())
+    *_, gain, drag, drive, spare = document_of(replace(fit, solution=cornered))["warnings"]
+    assert drag.startswith("drag is at the high end of its range, 8; widen it")
+    assert gain.startswith("gain is at the high end") and gain.endswith("a wider range will not help")
+    assert drive.startswith("drive is at the low end") and spare.endswith("the log shows none of it")
 
 
 def test_a_constructor_s_parameter_the_simulator_s_own_noise_and_half_a_step_of_delay(log):
@@ -137,6 +160,27 @@ def test_a_model_without_the_plant_s_spring_draws_a_warning(log):
     document = document_of(fitted(written(log, tip=-30), Axis, {"gain": [3, 30]}))
     assert not document["predicts_well"]
     assert document["warnings"][0].startswith("the fit predicts held-out segments badly: x is off by")
+    assert document["held_out"]["x"]["steps"] > 25  # long enough for the picture to show it
+    assert not any("widen" in warning for warning in document["warnings"])
+
+
+def test_vibration_that_the_simulator_lacks_does_not_lead_the_fit_astray(log):
+    fit = fitted(shaken(log, [14] * 300), Axis, {"gain": [3, 30], "drag": [0.5, 8]}, tip=-4)
+    document = document_of(fit)
+    assert holds(document, "gain", 14, 0.3) and holds(document, "drag", 2, 0.4)
+    assert document["parameters"]["gain"]["value"] == pytest.approx(14, rel=0.08)
+    assert document["span"] > 1 and document["predicts_well"]
+    assert document["held_out"]["x"]["error"] < 0.6 * document["held_out"]["x"]["error_before"]
+
+
+def test_a_fit_that_predicts_held_out_rows_worse_gives_way_to_the_starting_values(log):
+    """The middle of the log, which is held out, has the gain that was given. The rest has twice that."""
+    document = document_of(
+        fitted(shaken(log, [20] * 60 + [10] * 70 + [20] * 70), Axis, {"gain": [3, 30]}, tip=-4)
+    )
+    gain = document["parameters"]["gain"]
+    assert document["kept_starting_values"] and gain["value"] == pytest.approx(10) and gain["high"] > 19
+    assert any(warning.startswith("the starting values are kept") for warning in document["warnings"])
 
 
 def test_rows_at_an_end_stop_are_left_out_and_a_jolt_does_no_harm(log):

@@ -37,6 +37,7 @@ class RobotLog:
     time: [N] on the log's own clock, which may start again with a stretch; None without the column.
     period: the mean seconds between rows; None where the file does not say, or gives `time` no unit.
     clock: the title of the column behind `time` or `period`, or "".
+    stopped: [N] bool, where `mempi record` says that the sketch had stopped the robot.
     """
 
     columns: dict[str, np.ndarray]
@@ -47,6 +48,7 @@ class RobotLog:
     time: np.ndarray | None
     period: float | None
     clock: str
+    stopped: np.ndarray
 
     def stretches(self) -> list[slice]:
         ends = np.cumsum(self.lengths).tolist()
@@ -84,12 +86,17 @@ def read_robot_log(
         timing = Timing(roles["time"]) if "time" in named else find_timing(stream, header, indices.values())
         roles.pop("time", None)
         roles |= {} if timing.clock is None else {"time": timing.clock}
+        if (index := header.find("stopped_by")) is not None:
+            roles["stopped_by"] = index
         header = replace(header, optional_last=timing.stated_by == len(header.cells) - 1)
         rows = read_rows(stream, header, indices | roles, indices, (), named, decimal, max_gap, notes)
     if notes:
         warnings.warn(". ".join(notes), stacklevel=2)
     episodes, clock = rows.episodes, timing.stated_by if timing.clock is None else timing.clock
     read = {name: (f"column {signal.title}", signal) for name, (_, signal) in signals.items()}
+    stopped = np.zeros(len(episodes.rows), bool)
+    if reasons := rows.columns.get("stopped_by"):
+        stopped = np.array([text != "" for text in reasons.texts])[reasons.codes][episodes.rows]
     return RobotLog(
         {name: rows.numbers[key] * signal.factor + signal.offset for name, (key, signal) in read.items()},
         {name: signal for name, (_, signal) in read.items()},
@@ -99,6 +106,7 @@ def read_robot_log(
         episodes.time,
         episodes.period or timing.period,
         "" if clock is None else tidy(header.cells[clock]),
+        stopped,
     )
 
 
