@@ -197,7 +197,7 @@ def report(name: str, seed: int, log: Path) -> None:
     held = sum(found[key]["low"] <= value <= found[key]["high"] for key, value in case.truth.items())
     print(
         f"{name}, seed {seed}: worst error {worst:.1%}; {held} of {len(found)} intervals hold;",
-        f"delay {case.delay} as {fit['fractional_delay']:.2f}; {seconds:.0f} CPU s",
+        f"delay {case.delay} as {fit['fractional_delay']:.2f}; span {fit['span']}; {seconds:.0f} CPU s",
         *(f"\n    {warning}" for warning in fit["warnings"]),
         flush=True,
     )

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from mempi_torch.fitting.fit import UNEXPLAINED, WHOLE_STEP, Fit
+from mempi_torch.fitting.fit import WHOLE_STEP, Fit
 from mempi_torch.fitting.free_runs import FreeRuns
 from mempi_torch.fitting.model import TIMING
+from mempi_torch.fitting.solver import UNEXPLAINED
 
 _AT_END = 2e-3  # of a range
 

@@ -1,4 +1,4 @@
-"""The search: in turn the segments' starts, the noise, the delay and the parameters."""
+"""The Kalman filter's fit: in turn the segments' starts, the noise, the delay and the parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
