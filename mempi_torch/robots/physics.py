@@ -101,10 +101,6 @@ class Physics:
         motion, fields = self._run(before, controls, self.substeps)
         if float(motion.abs().max()) < DIVERGED:
             return motion, fields, None
-        warnings.warn(
-            "the physics diverged, which ends an episode; lower env.physics_step, or weaken the motors",
-            stacklevel=1,
-        )
         diverged = ~(motion.abs().amax(1) < DIVERGED)
         for name, values in self.fields_at(before, controls).items():
             fields[name][diverged] = values[diverged]

@@ -32,7 +32,8 @@ from mempi_torch.simulation.check import Finding
 from mempi_torch.simulation.contract import Shape, Simulator, Step
 
 _EPISODE_SECONDS = 8.0
-_VIOLENT = 10  # a jolt in one step with the energy of a fall by the robot's whole size
+_VIOLENT = 10  # the kinetic energy of a fall by the robot's whole size, in the goal's measure
+_DIVERGENCE = "the physics diverged, which ends an episode; lower env.physics_step, or weaken the motors"
 
 
 class MujocoSimulator(Simulator):
@@ -126,8 +127,7 @@ class MujocoSimulator(Simulator):
     def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
         """A pose drawn joint by joint may lie inside an obstacle or tear a string. Such a one is not used."""
         wide, usual = self._starts.exploring(episodes, generator), self._starts.usual(episodes, generator)
-        with warnings.catch_warnings(action="ignore"):
-            after, _, diverged = self._physics.step(wide, self._safe.like(wide).expand(episodes, -1))
+        after, _, diverged = self._physics.step(wide, self._safe.like(wide).expand(episodes, -1))
         violent = self._goal.energy(after - wide) > _VIOLENT
         violent = violent if diverged is None else violent | diverged
         return self._begin(torch.where(violent[:, None], usual, wide), generator)
@@ -150,6 +150,9 @@ class MujocoSimulator(Simulator):
         if diverged is not None:  # it earns nothing more, and escapes no cost
             reward = torch.where(diverged, reward.nan_to_num().clamp(max=0) * self.horizon, reward)
             readings = readings.masked_fill(diverged[:, None] & ~(readings.abs() < DIVERGED), 0)
+            # One that has ended is still stepped with the rest, and may well tumble and spin out of control.
+            if failed is None or (diverged & ~failed & (self._goal.energy(before) < _VIOLENT)).any():
+                warnings.warn(_DIVERGENCE, stacklevel=1)
             failed = diverged if failed is None else failed | diverged
         state = robot.motion if state.shape[1] == self._width else torch.cat([robot.motion, sent, sensed], 1)
         return Step(state, readings, reward, failed)

@@ -1,6 +1,7 @@
 """What a run trains on: building it from its settings, and choosing its device."""
 
 import inspect
+import logging
 import warnings
 from contextlib import suppress
 from typing import Any, get_type_hints
@@ -28,6 +29,7 @@ def instantiated(env: dict[str, Any], name: str) -> Source:
     from hydra.errors import InstantiationException
     from hydra.utils import get_object, instantiate
 
+    logging.getLogger("hydra.utils").disabled = True  # it would print each error that it also raises
     with blaming(f"env={name}"):
         try:
             return instantiate(_fitted(env, get_object(env["_target_"])), _convert_="all")
