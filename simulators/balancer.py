@@ -17,7 +17,7 @@ NOISE = (0.001, 0.005, 0.01, 0.02)  # of each reading
 START = (0.5, 0.15, 0.1, 0.3, 0.0)  # each state variable starts within this of 0
 
 
-class Balancer(Simulator):
+class Balancer(Simulator, autograd=False):
     """Both motors get the same voltage. The episode ends when the body tilts past `max_tilt`.
 
     A step earns 1 upright on the mark, falling towards 0.2 away from it.

@@ -13,7 +13,7 @@ from simulators.balancer import Balancer
 NOISE = (0.15, 0.15, 0.01)  # of the accelerometer's two axes, and of the gyro
 
 
-class BalancerImu(Balancer):
+class BalancerImu(Balancer, autograd=False):
     """The accelerometer feels the robot's own motion as well as gravity, averaged over the last step.
 
     The encoder reads the wheels against the body, from the mark. The state is `Balancer`'s, and the bias.

@@ -10,7 +10,7 @@ from mempi_torch import Actuator, Sensor, Shape, Simulator, Step
 from simulators.arguments import not_negative, positive
 
 
-class CartPole(Simulator):
+class CartPole(Simulator, autograd=False):
     """Each step, until the cart leaves the track or the pole passes `max_angle`, earns 1.
 
     A push changes the cart's velocity and the pole's at once, and binning both would blur the little that

@@ -16,7 +16,7 @@ from simulators.arguments import not_negative, positive
 NOISE = (0.002, 0.002, 0.05, 0.05)  # of each reading: about one encoder count, and a filtered difference
 
 
-class Furuta(Simulator):
+class Furuta(Simulator, autograd=False):
     """The pole starts hanging, and its angle is 0 upright. The episode ends if the arm hits a stop.
 
     A step earns the pole's height, from 0 to 1, less up to 30% of it as the arm nears a stop.

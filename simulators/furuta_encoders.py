@@ -11,7 +11,7 @@ from simulators.arguments import whole
 from simulators.furuta import Furuta
 
 
-class FurutaEncoders(Furuta):
+class FurutaEncoders(Furuta, autograd=False):
     """The state is `Furuta`'s, and then the voltages that are on their way, the oldest first.
 
     counts: of each encoder in one turn; 0 reads the angles exactly. delay: in steps.

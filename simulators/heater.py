@@ -12,7 +12,7 @@ NOISE = 0.05  # K, of the thermometer before it rounds
 SETPOINTS = (30.0, 55.0)  # °C
 
 
-class Heater(Simulator):
+class Heater(Simulator, autograd=False):
     """Power reaches the element after a dead time, and the block through the element's lag.
 
     A draught, drawn for each episode and never sensed, changes how fast the block loses heat. The setpoint

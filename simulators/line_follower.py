@@ -18,7 +18,7 @@ OFFSET, HEADING_ERROR, CURVATURE, STEERING, LAPS, ANGLE, X, Y, HEADING, LEFT, RI
 LOSS = 2.0  # m of progress that losing the line costs
 
 
-class LineFollower(Simulator):
+class LineFollower(Simulator, autograd=False):
     """Each episode has a new closed track, driven either way round, and new motors.
 
     The reward is the progress along the line, in m. An episode ends when the middle of the sensor bar

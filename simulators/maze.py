@@ -14,7 +14,7 @@ MOVES = {"north": (-1, 0), "east": (0, 1), "south": (1, 0), "west": (0, -1)}  # 
 WALL, START, GOAL, FLOOR = "#", "S", "G", ". "
 
 
-class Maze(Simulator):
+class Maze(Simulator, autograd=False):
     """Each step costs 1 until the robot reaches a goal. A move into a wall leaves it where it was.
 
     map: lines of `#` (wall), `.` or a space (floor), `S` (a start) and `G` (a goal). North is up, and

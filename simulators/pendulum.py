@@ -11,7 +11,7 @@ TIME_STEP = 0.05  # s
 MAX_SPEED = 8.0  # rad/s
 
 
-class Pendulum(Simulator):
+class Pendulum(Simulator, autograd=False):
     """The angle is 0 upright. The sensors are finest there, where the pendulum must be balanced."""
 
     horizon = 200

@@ -9,7 +9,7 @@ from mempi_torch import Sensor
 from simulators.pendulum import Pendulum
 
 
-class EncoderPendulum(Pendulum):
+class EncoderPendulum(Pendulum, autograd=False):
     """The sensor's bins are the encoder's counts, so the controller learns nothing finer of the angle."""
 
     def __init__(self, counts: int = 32, **physics: Any) -> None:

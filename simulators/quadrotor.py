@@ -17,7 +17,7 @@ NOISE = (0.005, 0.005, 0.005, 0.02, 0.02, 0.05)  # of each reading
 START = (1.0, 1.0, 0.3, 0.3, 0.3, 0.5)  # each of the first six state variables starts within this of 0
 
 
-class Quadrotor(Simulator):
+class Quadrotor(Simulator, autograd=False):
     """The target is the origin. The episode ends beyond `max_distance` or `max_tilt`.
 
     A step earns 1 at the target, falling towards 0 away from it. A command is the share of full thrust for

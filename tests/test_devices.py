@@ -23,6 +23,7 @@ from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.collector import Collector
 from mempi_torch.simulation.objective import Objective
 from mempi_torch.teacher import distillation, practice
+from mempi_torch.teacher.distillation import network_choice
 from mempi_torch.training import last_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole
@@ -251,7 +252,7 @@ def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend):
     def syncs(steps):
         problem = Problem(Heater(), 50 + steps, memory=Memory("filters"), device=pretend.device)
         learner = learned_cells.LearnedCells(problem, Settings(scoring_episodes=4))
-        source, choose, before = learner.experience, learner.experience.at_random(), pretend.syncs
+        source, choose, before = learner.experience, network_choice(learner.teacher, "mean"), pretend.syncs
         collector = Collector(source.loop, source.can, 4, source.own("test"))
         collector.run(choose, steps)
         source.score([choose, choose])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
+from mempi_torch.simulation.blow_ups import finite_at_ends
 from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.simulation.guard import blaming
@@ -43,7 +44,7 @@ def branched_values(
         for ahead, stage in enumerate(stages):
             actions = follow(loop.features(now)) if ahead else actions
             after, rewards, ended = loop.advance(now, actions, stage, generators)
-            rewards = objective.rewards(rewards, loop.change(now, after))
+            rewards = objective.rewards(finite_at_ends(rewards, ended), loop.change(now, after))
             returns.add_(rewards.where(alive, 0), alpha=objective.discount**ahead)
             now, alive = after, alive if ended is None else alive > ended
     returns.add_(value(now, stages.stop).where(alive, 0), alpha=objective.discount ** len(stages))

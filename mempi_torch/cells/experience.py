@@ -1,5 +1,6 @@
 """The episodes that learned cells are trained and scored on, shared among the ranks."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any
@@ -16,10 +17,12 @@ from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.capabilities import capabilities_of
 from mempi_torch.simulation.closed_loop import ClosedLoop
 from mempi_torch.simulation.collector import Choice, Collector, Segment
+from mempi_torch.simulation.drift import drifts
 from mempi_torch.simulation.rollouts import Rollouts
 
 POINTS = 32768  # the steps of one sample, at least, and the most points that splits are fitted to
 _MOST_SLOTS = 96
+_LONG = 1000  # steps
 _GLANCE = 16  # how many times shorter the episodes are that only serve to show more starts
 
 
@@ -35,8 +38,10 @@ class Experience:
         self.rollouts, self.ranks, self.device = rollouts, ranks, rollouts.device
         self.counts = torch.tensor([len(a.values) for a in rollouts.interface.actuators], device=self.device)
         self._seed, self._epsilon = seed, epsilon
-        # On common starts, half as many episodes tell tables apart. A slow simulator is given few already.
-        self._episodes = max(2, ceil(episodes / (1 if self.can.keeps_state else 2) / ranks.size))
+        # On common starts, half as many episodes tell tables apart. A slow simulator is given few, and can
+        # afford more where they are short.
+        factor = min(max(_LONG // rollouts.horizon, 1), 3) if self.can.keeps_state else 1 / 2
+        self._episodes = max(2, ceil(episodes * factor / ranks.size))
         self.iteration = self.steps = 0
 
     def seed(self, purpose: str) -> int:
@@ -77,9 +82,8 @@ class Experience:
         own = self.outcomes(tables, lambda group: following(group, scaling), self._episodes)
         return tables, Outcomes(*self.ranks.pool(list(own)))
 
-    def score(self, choices: Sequence[Choice], share: float = 1) -> Outcomes:
-        """share: of the usual number of episodes."""
-        own = self.outcomes(choices, in_groups, max(2, ceil(self._episodes * share)))
+    def score(self, choices: Sequence[Choice]) -> Outcomes:
+        own = self.outcomes(choices, in_groups, self._episodes)
         return Outcomes(*self.ranks.pool(list(own)))
 
     def outcomes(self, policies: Sequence, together: Callable[[Any], Choice], episodes: int) -> Outcomes:
@@ -88,11 +92,26 @@ class Experience:
         self.steps += int(found.steps.sum())
         return found
 
-    def at_random(self) -> Choice:
-        generator, counts = self.own("random"), self.counts
-        return lambda features: (
-            torch.rand(len(features), len(counts), generator=generator, device=self.device) * counts
-        ).long()
+    def growing(self, segment: Segment) -> Tensor:
+        """[features] bool, the readings that keep moving away from their start. segment: from `sample`."""
+        horizon, listed = self.rollouts.horizon, self.rollouts.features.listed
+        ended = segment.over[: horizon - 1].cumsum(0) > 0
+        signals = (
+            segment.inputs[1:horizon, :, : len(listed)]
+            .masked_fill(ended[..., None], torch.nan)
+            .cpu()
+            .double()
+            .numpy()
+        )
+        found, most_last = (
+            [False] * self.loop.feature_count,
+            horizon > 4 and float(ended[-1].float().mean()) < 0.5,
+        )
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no episode lasted
+            for k, feature in enumerate(listed):
+                is_reading = self.rollouts.interface.sensors[feature.sensor].change_of is None
+                found[k] = most_last and feature.kind == "value" and is_reading and drifts(signals[..., k])
+        return self.ranks.from_leader(torch.tensor(found, device=self.device))
 
     def points(self, segment: Segment, count: int) -> Tensor:
         """[N, features], this rank's share of `count` of the segment's steps."""

@@ -29,7 +29,7 @@ def value_revealed(experience: Experience, segment: Segment, critic: Critic, sta
     plain, better = ((estimate - hidden).var(1, keepdim=True) for estimate in estimates)
     # Elsewhere the errors are the small networks' own.
     revealed = (plain > _UNSEEN * hidden.var(1, keepdim=True)) & (better < plain / 2)
-    revealed[-1] &= not experience.can.lockstep  # filters also tell the time, which is no reason for them
+    revealed[-len(experience.counts) - experience.can.lockstep :] = False  # the last commands and the time
     values = critic(known)
     errors = [
         (critic(torch.cat([known[:features], estimate.where(revealed, hidden)])) - values).square().mean()

@@ -63,7 +63,8 @@ class PolicyIteration:
         features, advantages = self._evaluate(samples, follow, standard, objective)
 
         # Improvement. The argmax of Σₛ α̂(s|o) Q̂(s, a) moves splits, changes commands, and adds and prunes.
-        points = scaling.points(features) * self._usable(table)
+        # A feature that was left out stays out, unless there are no splits yet.
+        points = scaling.points(features) * (table.weighed | (table.cells == table.actuators))
         growth = Growth(table, points, advantages, experience.shared("splits"))
         lengths = [length] if self._can.keeps_state else [length / 2.5, length, length * 2.5]
         moved = improvement.with_moved_splits(growth, lengths)
@@ -117,9 +118,3 @@ class PolicyIteration:
             found.append((features, improvement.advantages(values, follow(features))))
             experience.steps += len(features) * branches * len(ahead)
         return ranks.pool([torch.cat(parts) for parts in zip(*found, strict=True)])
-
-    def _usable(self, table: Trees) -> Tensor:
-        """[F] bool. A filter that was left out stays out, but a table without splits may take up any."""
-        usable = table.weighed | (table.cells == table.actuators)
-        usable[: len(self._experience.rollouts.features.listed)] = True
-        return usable

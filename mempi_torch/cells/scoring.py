@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
+from mempi_torch.simulation.blow_ups import finite_at_ends
 from mempi_torch.simulation.capabilities import Capabilities
 from mempi_torch.simulation.closed_loop import ClosedLoop
 from mempi_torch.simulation.collector import Choice
@@ -60,12 +61,13 @@ def _run(
         now = loop.start(simulator.reset(count, generator_for(rollouts.device, seed, "starts")))
     now = now.repeated(groups) if groups > 1 else now
     generators = [generator_for(rollouts.device, seed) for _ in range(groups if can.disturbed else 1)]
-    returns, changes, steps = now.memory.new_zeros(3, groups * count)
+    returns, changes, steps, unmended = now.memory.new_zeros(4, groups * count)
     alive = steps == 0
     with blaming(f"{name}.step"):
         for stage in range(rollouts.horizon):
             after, rewards, ended = loop.advance(now, choose(loop.features(now)), stage, generators)
-            returns.add_(rewards.where(alive, 0), alpha=rollouts.discount**stage)
+            returns.add_(finite_at_ends(rewards, ended).where(alive, 0), alpha=rollouts.discount**stage)
+            unmended.add_(rewards.where(alive, 0))
             changes.addcmul_(loop.change(now, after), alive)
             now, alive, steps = after, alive if ended is None else alive > ended, steps.add_(alive)
             if stage % END_CHECK == END_CHECK - 1 and not bool(alive.any()):
@@ -74,4 +76,5 @@ def _run(
         if (final := simulator.terminal_value(now.state)) is not None:
             returns.add_(final.float().view(-1).where(alive, 0), alpha=rollouts.discount**rollouts.horizon)
     require_numbers(returns[None, :, None], ["the reward"], steps[None] - 1)
+    rollouts.blow_ups.note(unmended, steps)
     return Outcomes(*(part.view(groups, count).T for part in (returns, changes, steps)))

@@ -10,6 +10,7 @@ _LEAST_NOISE, _MOST_NOISE = (
     0.001,
     0.004,
 )  # of the gain; what `within_noise` gives up however many episodes ran
+_MANY = 200  # episodes
 
 
 def merits(outcomes: Outcomes, price: float) -> Tensor:
@@ -23,15 +24,17 @@ def noise_of(scores: Tensor, gain: float) -> float:
     return min(max(error, _LEAST_NOISE * gain), _MOST_NOISE * gain)
 
 
-def smallest_within_noise(scores: Tensor, sizes: Sequence[int], gain: float) -> int:
-    """scores: [episodes, tables]."""
-    means = scores.mean(0).tolist()
-    best = max(range(len(means)), key=means.__getitem__)
-    least = means[best] - noise_of(scores[:, best], gain)
-    return min((k for k, mean in enumerate(means) if mean >= least), key=lambda k: (sizes[k], -means[k]))
+def smallest_within_noise(scores: Tensor, sizes: Sequence[int], gain: float, spare: float = 0) -> int:
+    """scores: [episodes, tables]. spare: a share of `gain` that may be given up as well."""
+    best = int(scores.mean(0).argmax())
+    leads, least = sure_leads(scores, best).tolist(), -noise_of(scores[:, best], gain) - spare * gain
+    return min((k for k, lead in enumerate(leads) if lead >= least), key=lambda k: (sizes[k], -leads[k]))
 
 
-def sure_leads(scores: Tensor) -> Tensor:
-    """[tables], each one's lead over the first, less half the standard error of that lead."""
-    leads = scores - scores[:, :1]
-    return leads.mean(0) - leads.std(0) / len(leads) ** 0.5 / 2
+def sure_leads(scores: Tensor, over: int = 0) -> Tensor:
+    """[tables], each one's lead over one of them, less a margin for chance.
+
+    The margin is half a standard error, and more with few episodes, which may have missed a rare failure.
+    """
+    leads = scores - scores[:, over, None]
+    return leads.mean(0) - leads.std(0) / len(leads) ** 0.5 * (0.5 if len(leads) >= _MANY else 1.5)

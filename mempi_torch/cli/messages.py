@@ -85,6 +85,18 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
             else " (an estimate from the log, not a measurement)"
         )
     rows = {"return": value, "export": _export_line(summary)}
+    if "held_return" in summary:
+        lasting = (
+            ""
+            if summary["lasting_share"] is None
+            else f", and {summary['lasting_share']:.0%} of the full ones go on for ten times as long"
+        )
+        rows["episodes"] = f"last {summary['episode_length']:,.4g} steps on average{lasting}"
+        rows["baselines"] = (
+            "{held_return:.5g} for one command held, {random_return:.5g} for random ones".format(**summary)
+        )
+    if count := len(summary.get("warnings", ())):
+        rows["warnings"] = f"{count}, printed above and kept in summary.json and the report"
     if "stochastic_return" in summary:
         rows["unrounded"] = f"{summary['stochastic_return']:.7g} for the stochastic policy behind the table"
     if "upper_bound" in summary:

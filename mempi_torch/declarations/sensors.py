@@ -159,3 +159,17 @@ class Sensor:
         if low is None:
             return "any" if high is None else f"< {high:.3g}"
         return f">= {low:.3g}" if high is None else f"{low:.3g} to {high:.3g}"
+
+
+def with_sources(sensors: Sequence[Sensor]) -> list[Sensor]:
+    """Each reading that only a change sensor names, as a sensor of one bin just before it.
+
+    The controller takes that reading and works out its change, but the table never sees the reading itself.
+    """
+    names, complete = {sensor.name for sensor in sensors}, []
+    for sensor in sensors:
+        if sensor.change_of is not None and sensor.change_of not in names:
+            names.add(sensor.change_of)
+            complete.append(Sensor(sensor.change_of, unit=sensor.unit, wrap=sensor.wrap))
+        complete.append(sensor)
+    return complete

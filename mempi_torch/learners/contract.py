@@ -77,6 +77,7 @@ class Learner(ABC):
         `samples` runs on regardless.
     out_of_time: `minutes` is used up. It is looked at between iterations, so a learner whose iterations
         are long should watch `seconds_left`, or `time_is_up()` if its ranks must act alike.
+    endurance: the fields of an `Endurance`, if the learner has measured that of its table.
     on_chunk: is shown every chunk of episodes that `collect` gathers.
     """
 
@@ -101,6 +102,7 @@ class Learner(ABC):
         self.table = torch.zeros(rows, columns, dtype=torch.int64, device=problem.device)
         self.iteration = self.simulator_steps = 0
         self.converged = False
+        self.endurance: list[float] | None = None
         self.on_chunk: Callable[[Chunk], None] | None = None
         self.start_clock(0.0)
 
@@ -162,8 +164,12 @@ class Learner(ABC):
         """Additions to summary.json."""
         return {}
 
-    def findings(self) -> list[str]:
-        """What training learned that the user should act on, as a sentence each."""
+    def findings(self, earned: float) -> list[str]:
+        """What training learned that the user should act on, as a sentence each. earned: the final return."""
+        return []
+
+    def growing(self) -> list[str]:
+        """The readings that the table leans on, although they only grow."""
         return []
 
     def state(self) -> dict[str, Any]:

@@ -22,7 +22,9 @@ _MOST_ROUNDS, _MOST_STEPS = 12, 24  # guards; scores seldom rise for half as lon
 class Progress:
     """
     done: the iterations of this phase so far. stalled: those since the last that made progress.
-    spent: the teacher's iterations in all. floor: the return of random commands.
+    spent: the teacher's iterations in all.
+    floor, held: the returns of random commands, and of the best one that is held throughout.
+    blind: the teacher ignores costs, in search of a distant reward. None until that has been tried.
     first, record, latest: the teacher's return at first, when it last made progress, and now.
     network, table: the returns of the finished teacher and of the best table, as last scored.
     anneal_length, anneal_began: annealing's iterations, and the share of `minutes` gone before them.
@@ -33,6 +35,8 @@ class Progress:
     stalled: int = 0
     spent: int = 0
     floor: float = inf
+    held: float = -inf
+    blind: bool | None = None
     first: float = inf
     record: float = -inf
     latest: float = -inf
@@ -89,9 +93,10 @@ class Progress:
             return replace(now.entering(ANNEAL), anneal_length=length, anneal_began=clock)
         return now
 
-    def is_near(self, ceiling: float) -> bool:
-        """Whether little could be won beyond the teacher's return."""
-        return self.first < ceiling and ceiling - self.network <= _NEAR * (ceiling - self.first)
+    @property
+    def is_idle(self) -> bool:
+        """The teacher has found nothing better than holding one command."""
+        return max(self.record, self.latest) <= self.held + _RISE * abs(self.held - self.floor)
 
     def has_collapsed(self, mean: float, error: float) -> bool:
         return self.first < self.record and mean + 3 * error < self.record - _COLLAPSE * (
@@ -108,9 +113,10 @@ class Progress:
         over = not self.is_behind or now.stalled >= 3 or now.done >= _MOST_ROUNDS or clock >= DISTIL_TIME
         return now.entering(FORGET) if over else now
 
-    def improved(self, lead: float) -> Progress:
+    def improved(self, lead: float, patient: bool = True) -> Progress:
+        """patient: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
         now = self._counted(lead > _TRIFLE * self.gain)
-        over = now.stalled >= (5 if self.is_behind else 2) or now.done >= _MOST_STEPS
+        over = now.stalled >= ((5 if self.is_behind else 2) if patient else 1) or now.done >= _MOST_STEPS
         return replace(now, phase=DONE) if over or self.phase == DONE else now
 
     def entering(self, phase: str) -> Progress:

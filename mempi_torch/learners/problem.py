@@ -94,9 +94,11 @@ class Problem:
     def rollouts(self) -> Rollouts:
         return self.rollouts_of(self.interface)
 
-    def rollouts_of(self, interface: Interface) -> Rollouts:
-        """For a finished policy, which may have fewer filters than training had."""
-        return Rollouts(self.simulator, interface, self.horizon, self.discount, self.device, self.batch)
+    def rollouts_of(self, interface: Interface, stretch: int = 1) -> Rollouts:
+        """For a finished policy, which may have fewer filters than training had, or for longer episodes."""
+        return Rollouts(
+            self.simulator, interface, self.horizon * stretch, self.discount, self.device, self.batch
+        )
 
     @cached_property
     def bound(self) -> tuple[float, str]:

@@ -13,6 +13,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.simulation.blow_ups import finite_at_ends
 from mempi_torch.simulation.contract import Simulator, Step, has_steady_rewards
 from mempi_torch.simulation.guard import (
     blaming,
@@ -93,6 +94,7 @@ class _Check:
         repeatable = self._repeatability(trace, used)
         yield repeatable
         if repeatable.verdict == "ok":
+            yield self._as_in_training(trace)
             yield self._time_invariance(trace)
         if self._interface.is_learned:
             yield from self._learned(trace)
@@ -105,7 +107,21 @@ class _Check:
         else:
             yield Finding("warning", "state bins", "there are no state_bins, so use algo=observation_only")
 
-    @torch.inference_mode()
+    def _as_in_training(self, trace: _Trace) -> Finding:
+        advice = "if it uses autograd, leave out autograd=False"
+        try:
+            with torch.inference_mode():
+                differing = _difference(trace, self._run(self._stages[:_REPLAYED]))
+        except MempiError as error:
+            return Finding("FAILED", "autograd", f"as training calls it, {error}; {advice}")
+        if differing:
+            return Finding(
+                "FAILED",
+                "autograd",
+                f"as training calls it, {self._name} gives other {differing} than in a plain call; {advice}",
+            )
+        return Finding("ok", "autograd", "a step is the same in training as in a plain call")
+
     def _run(self, stages: Sequence[int], episodes: int = EPISODES) -> _Trace:
         """The same random numbers and actions every time, whatever the stages are called."""
         generator = generator_for(self._device, self._seed, "check")
@@ -118,17 +134,17 @@ class _Check:
             held = {**step._asdict(), "commands": commands}
             copies = {name: value.clone() for name, value in held.items() if value is not None}
             with blaming(f"{self._name}.step"):
-                step = self._simulator.step(step.state, commands, stage, generator)
+                step = self._simulator.step(step.state.detach(), commands, stage, generator)
             self._require_tensors(step, episodes, stepped=True)
             self._require_unchanged(held, copies, step.state)
             assert step.reward is not None
             states.append(step.state.clone())
             readings.append(step.readings.clone())
-            rewards.append(step.reward.masked_fill(~alive[-1], 0))
+            rewards.append(finite_at_ends(step.reward, step.terminated).masked_fill(~alive[-1], 0))
             alive.append(alive[-1] if step.terminated is None else alive[-1] & ~step.terminated)
             if not alive[-1].any():
                 break
-        return _Trace(*(torch.stack(part) for part in (states, readings, rewards, alive)))
+        return _Trace(*(torch.stack(part).detach() for part in (states, readings, rewards, alive)))
 
     def _commands(self, episodes: int) -> Iterator[Tensor]:
         """Random actions, which some episodes hold for many steps, so as to reach farther."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mempi_torch.simulation.blow_ups import finite_at_ends
 from mempi_torch.simulation.capabilities import Capabilities
 from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
 from mempi_torch.simulation.guard import blaming, require_numbers
@@ -107,7 +108,8 @@ class Collector:
                 rewards = rewards + rollouts.discount * final.float().view(-1).masked_fill(ended, 0)
             ended = ~self._nobody
         over = ended | (self._ages >= self.limits)
-        earned = self._earned + (rewards if rollouts.discount == 1 else rewards * rollouts.discount**ages)
+        paid = finite_at_ends(rewards, None if ended is self._nobody else ended)
+        earned = self._earned + (paid if rollouts.discount == 1 else paid * rollouts.discount**ages)
         row = (kept.T, before.memory.T, after.state.T.clone(), after.memory.T, actions, rewards, ended, over)
         self._earned = earned
         if not self._asks or bool(over.any()):
@@ -142,6 +144,7 @@ class Collector:
             self._loop.privileged(snapshots, (ages + later) / horizon if self._can.lockstep else None)
             for later, snapshots in enumerate((before, after))
         )
+        rewards = self._rollouts.blow_ups.survived(rewards, following.sum(2), ended & valid)
         require_numbers(inputs.masked_fill_(idle[..., None], 0), names, ages)
         require_numbers(following.masked_fill_((idle | ended)[..., None], 0), names, ages + 1)
         require_numbers(rewards.masked_fill_(idle, 0)[..., None], ["the reward"], ages)

@@ -1,9 +1,10 @@
 """What a simulator must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.runtime.errors import MempiError
+from mempi_torch.simulation.plain_calls import call_plainly
 
 
 class Step(NamedTuple):
@@ -44,6 +46,9 @@ class Simulator(ABC):
     time_step: the seconds that one step lasts. If declared, the exports state it.
     max_batch: the most episodes that it can run side by side. None for any number.
     keeps_state: the true state stays inside it, so `step` can only continue the latest batch.
+
+    Its methods run as in a plain call, so autograd works in them. A class that needs none is a little faster
+    if it says so: `class Robot(Simulator, autograd=False)`.
     """
 
     sensors: Sequence[Sensor]
@@ -58,6 +63,15 @@ class Simulator(ABC):
     time_step: float | None = None
     max_batch: int | None = None
     keeps_state: bool = False
+    _autograd = True
+    _arguments = cast(tuple[tuple[Any, ...], dict[str, Any]], ((), {}))  # the constructor's
+
+    def __init_subclass__(cls, autograd: bool = True, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._autograd = autograd and not cls.__module__.startswith("mempi_torch.")
+        call_plainly(cls)
+        if "__init__" in vars(cls):
+            cls.__init__ = _noting_arguments(cls.__init__)  # type: ignore[method-assign]
 
     @abstractmethod
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
@@ -91,6 +105,27 @@ class Simulator(ABC):
     def draw(self, states: Tensor) -> Sequence[Sequence["Shape"]] | None:
         """A picture of each step of one episode, from its states [steps, D] on the CPU. None if it cannot."""
         return None
+
+
+call_plainly(Simulator)
+
+
+def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
+    """The outermost constructor finishes last, so its arguments are those that stay."""
+
+    @wraps(constructor)
+    def construct(self: Simulator, *given: Any, **named: Any) -> None:
+        constructor(self, *given, **named)
+        vars(self)["_arguments"] = _Arguments((given, named))
+
+    return construct
+
+
+class _Arguments(tuple):
+    """Shared by a simulator's copies, as an argument may be something that cannot be copied."""
+
+    def __deepcopy__(self, _: object) -> "_Arguments":
+        return self
 
 
 def has_steady_rewards(simulator: Simulator) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.binning import Grid
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.declarations.sensors import Sensor, with_sources
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step
 
@@ -34,9 +34,14 @@ def blaming(what: str) -> Iterator[None]:
 
 
 def require_declarations(simulator: Simulator) -> None:
+    """It also adds the readings that only change sensors name."""
     name = type(simulator).__name__
     for attribute in ("sensors", "actuators", "horizon"):
         require(hasattr(simulator, attribute), f"{name} must declare `{attribute}`")
+    sensors = simulator.sensors
+    are_sensors = isinstance(sensors, Sequence) and all(isinstance(sensor, Sensor) for sensor in sensors)
+    if are_sensors and len(complete := with_sources(sensors)) > len(sensors):
+        simulator.sensors = complete
     require(
         all(isinstance(variable, Sensor) and variable.change_of is None for variable in simulator.state_bins),
         f"{name}.state_bins must be a list of Sensor, none of them a change sensor",

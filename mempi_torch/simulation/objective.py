@@ -9,13 +9,19 @@ _CALM = 0.1  # a mean change, in shares of a command's range, below which the pr
 
 
 class Objective(NamedTuple):
-    """price: the reward that is given up for a change of command over its whole range."""
+    """
+    price: the reward that is given up for a change of command over its whole range.
+    least: a reward below this counts as this.
+    """
 
     discount: float
     price: float = 0.0
+    least: float | None = None
 
     def rewards(self, earned: Tensor, changes: Tensor) -> Tensor:
-        return torch.sub(earned, changes, alpha=self.price)
+        return torch.sub(
+            earned if self.least is None else earned.clamp(min=self.least), changes, alpha=self.price
+        )
 
 
 def price_of_change(smooth: float, gain: float, steps: float, roughness: float) -> float:

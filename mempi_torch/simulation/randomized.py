@@ -11,6 +11,7 @@ from mempi_torch.declarations.sensors import finite_numbers
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.command_delay import CommandDelay
 from mempi_torch.simulation.contract import Shape, Simulator, Step
+from mempi_torch.simulation.derived import Derived
 from mempi_torch.simulation.guard import blaming, require_declarations, require_shapes
 from mempi_torch.simulation.influence import has_influence
 from mempi_torch.simulation.sensor_faults import SensorFaults
@@ -61,6 +62,7 @@ class Randomized(Simulator):
         binned = not any(sensor.is_learned for sensor in simulator.sensors)
         self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay), binned)
         self._dtype: torch.dtype | None = None
+        self._derived = Derived(simulator, self._ranges)
         self._latest: Tensor | None = None  # the state whose parameters the wrapped simulator holds
         if self._ranges:
             self._try_parameters()
@@ -98,8 +100,14 @@ class Randomized(Simulator):
             return [
                 name
                 for name, (low, high) in self._ranges.items()
-                if low < high and not has_influence(deepcopy(self.nominal), name, low, high)
+                if low < high
+                and name not in self._derived.attributes
+                and not has_influence(deepcopy(self.nominal), name, low, high)
             ]
+
+    def stale_attributes(self) -> dict[str, list[str]]:
+        """By parameter, the attributes that the constructor works out from it, and that cannot follow it."""
+        return self._derived.stale
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         name = type(self.nominal).__name__
@@ -107,7 +115,7 @@ class Randomized(Simulator):
             with blaming(f"copying {name}"):
                 self._simulator = deepcopy(self.nominal)
         with blaming(f"{name}.set_parameters"):
-            self._simulator.set_parameters(parameters)
+            self._derived.apply(self._simulator, parameters)
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
         return self._start("reset", episodes, generator)

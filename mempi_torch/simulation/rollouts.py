@@ -14,6 +14,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import widest_float
 from mempi_torch.simulation.behaviour import AnyBehaviour
+from mempi_torch.simulation.blow_ups import BlowUps
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes
 
@@ -75,6 +76,7 @@ class Rollouts:
     ) -> None:
         self.simulator, self.interface, self.device = simulator, interface, device
         self.horizon, self.discount, self.batch = horizon, discount, min(batch, simulator.max_batch or batch)
+        self.blow_ups = BlowUps(horizon)
         self.observation_grid = Grid(interface.sensors, device)
         self.state_grid = Grid(simulator.state_bins, device)
         self.features = Features(interface.sensors, device)
@@ -189,6 +191,9 @@ class Batch:
             alive = torch.stack([everyone if mask is None else mask for mask in living])
             rewards = rewards.masked_fill_(~alive[:-1], 0)
         signals = [torch.stack(signal) for signal in zip(*sensed, strict=True)]
+        if alive is not None:
+            sums = sum(signals[1:], signals[0])[1:]
+            rewards = rollouts.blow_ups.survived(rewards, sums, alive[:-1] > alive[1:])
         require_bins(self._interface.sensors, signals, alive, "sensor", first)
         bins = None
         if with_states:

@@ -57,8 +57,12 @@ class Distillation:
     def with_fewer_filters(self, trees: Trees, target: str) -> list[Trees]:
         filters, features = len(self._experience.rollouts.interface.filters), self._points.shape[1]
         shares = (0.6, 0.3, 0) if self._slow else (0.7, 0.5, 0.35, 0.2, 0)
-        counts = sorted({round(filters * share) for share in shares}, reverse=True)
         optional = torch.arange(features, device=self._points.device) >= features - filters
+        return self.without(
+            trees, target, optional, sorted({round(filters * share) for share in shares})[::-1]
+        )
+
+    def without(self, trees: Trees, target: str, optional: Tensor, counts: list[int]) -> list[Trees]:
         lessons, generator = self._lessons(trees.cells, target), self._experience.shared("splits")
         return list(without_features(trees, *lessons, optional, counts, generator))
 

@@ -26,3 +26,8 @@ class Hyperparameters(NamedTuple):
 
 FAST_SIMULATOR = Hyperparameters(256, 8192, 2, 1024, 4e-3, 0.02, 0.95, 0.5, 0)
 SLOW_SIMULATOR = Hyperparameters(41, 4096, 8, 512, 1.2e-3, 0.006, 0.985, 2, 0.2)
+
+
+def for_horizon(tuning: Hyperparameters, horizon: int) -> Hyperparameters:
+    """Shorter episodes get a shorter trace, whose returns are less noisy."""
+    return tuning._replace(trace=min(tuning.trace, max(1 - 15 / horizon, 0.9)))

@@ -42,12 +42,13 @@ class Teacher:
     """`annealed` runs from 0, while it searches, to 1, when it has settled on a nearly deterministic policy.
 
     lost: nothing has raised its return yet, as before a distant goal is first reached.
+    least: the lowest reward that it minds, while it looks for such a goal. See `Objective`.
     """
 
     def __init__(
         self, loop: ClosedLoop, can: Capabilities, tuning: Hyperparameters, generator: torch.Generator
     ) -> None:
-        self._loop, self._can, self.tuning = loop, can, tuning
+        self.loop, self._can, self.tuning = loop, can, tuning
         interface, inputs = loop.rollouts.interface, len(can.input_names)
         self.actor = Actor(loop.feature_count, interface.actuators, generator)
         self.critic = Critic(inputs, tuning.trace, generator)
@@ -56,11 +57,12 @@ class Teacher:
         )
         self.updates, self.best_reward = 0, -inf
         self.lost = False
+        self.least: float | None = None
         self._visited: Snapshot | None = None
 
     def discount(self, annealed: float) -> float:
         """A short view learns fastest, but only where restarts carry values back from far ahead."""
-        rollouts, views = self._loop.rollouts, between(*_VIEWS, annealed) if self._can.restarts else 1
+        rollouts, views = self.loop.rollouts, between(*_VIEWS, annealed) if self._can.restarts else 1
         return min(1.0 if self._can.lockstep else 1 - views / rollouts.horizon, rollouts.discount)
 
     def logits(self, features: Tensor) -> Tensor:
@@ -82,7 +84,7 @@ class Teacher:
         collector.spares = collector.drawn_starts(restarting)
         kept = []
         if self._visited is not None:
-            inputs = self.standard(self._loop.privileged(self._visited, None))
+            inputs = self.standard(self.loop.privileged(self._visited, None))
             revisits = self._visited.rows(
                 promising(self.critic(inputs), inputs, slots, _NOVEL[self.lost], generator)
             )
@@ -101,7 +103,7 @@ class Teacher:
         """One update. All ranks make the same one, from the same `generator`."""
         tuning, rate = self.tuning, self.tuning.rate * (1 - 0.95 * annealed)
         values, returns = self.critic.returns(
-            segment, self.standard, Objective(self.discount(annealed), price)
+            segment, self.standard, Objective(self.discount(annealed), price, self.least)
         )
         parts = segment.inputs, segment.actions, segment.rewards, returns - values, returns
         inputs, actions, rewards, leads, returns = pool(
@@ -119,7 +121,7 @@ class Teacher:
                 self.critic.fit(rows.index_select(0, part).T, targets[part], rate)
 
         def improve_actor() -> None:
-            features, taken = rows[:, : self._loop.feature_count], actions.T[:, None].contiguous()
+            features, taken = rows[:, : self.loop.feature_count], actions.T[:, None].contiguous()
             before = self.actor.log_chances(features.T, taken)
             for part in batches:
                 x = features.index_select(0, part).T
@@ -129,7 +131,7 @@ class Teacher:
         self.updates, self.best_reward = self.updates + 1, max(self.best_reward, float(rewards.max()))
 
     def _sampler(self, slots: int, generator: torch.Generator) -> Choice:
-        device, standard = generator.device, self.standard.for_features(self._loop.feature_count)
+        device, standard = generator.device, self.standard.for_features(self.loop.feature_count)
         shape = self.actor.actuators, 1, slots
         held = torch.rand(shape, generator=generator, device=device)
         wide = self.updates < _WIDE_UPDATES or self.lost

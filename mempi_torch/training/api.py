@@ -14,11 +14,12 @@ from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.notices import noting_warnings
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.last_check import last_check, spare_copy
-from mempi_torch.training.source import device_for, require_task, source_record, warn_of_idle_parameters
+from mempi_torch.training.source import device_for, require_task, source_record, warn_of_parameters
 from mempi_torch.training.trainer import Trainer
 from mempi_torch.training.values import checked
 
@@ -90,18 +91,20 @@ def train(
         f"memory must be a Memory, such as Memory('window', 2), not {memory!r}",
     )
     own_options = options_for(algo, options or {})
-    require_task(source)
-    place = device_for(keys.device, source, keys.episodes, keys.batch)
-    problem = Problem(source, keys.horizon, keys.discount, memory, place, keys.batch)
-    trainer = Trainer(problem, algo, keys.settings, own_options, keys.after_horizon)
-    warn_of_idle_parameters(source, place)
+    notes: list[str] = []
+    with noting_warnings(notes):
+        require_task(source)
+        place = device_for(keys.device, source, keys.episodes, keys.batch)
+        problem = Problem(source, keys.horizon, keys.discount, memory, place, keys.batch)
+        trainer = Trainer(problem, algo, keys.settings, own_options, keys.after_horizon)
+        warn_of_parameters(source, place)
     untouched = spare_copy(source, problem)
     trainer.start_clock()
     while not trainer.learner.finished:
         trainer.step()
-    policy, summary = trainer.policy(source=source_record(source)), trainer.summary(keys.evaluation_episodes)
-    with TemporaryDirectory() as folder:
-        export = export_policy(policy, "python", folder)
-        summary |= last_check(export, trainer, summary, lambda: untouched)
+    policy = trainer.policy(source=source_record(source))
+    with noting_warnings(notes), TemporaryDirectory() as folder:
+        summary, export = trainer.summary(keys.evaluation_episodes), export_policy(policy, "python", folder)
+        summary |= last_check(export, trainer, summary, lambda: untouched) | {"warnings": notes}
     policy = with_envelope(policy, trainer)
     return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

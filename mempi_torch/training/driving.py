@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.models.model import Model
+from mempi_torch.simulation.blow_ups import finite_at_ends
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.model_simulator import ModelSimulator
 
@@ -37,7 +38,9 @@ def driven_returns(
         sent = torch.tensor(commands, dtype=torch.float32, device=generator.device)
         step = simulator.step(step.state, sent, stage, generator)
         assert step.reward is not None
-        returns += discount**stage * np.where(alive, step.reward.tolist(), 0.0)
+        returns += discount**stage * np.where(
+            alive, finite_at_ends(step.reward, step.terminated).tolist(), 0.0
+        )
         if step.terminated is not None:
             alive &= ~np.array(step.terminated.tolist())
         if not alive.any():

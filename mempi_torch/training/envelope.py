@@ -16,6 +16,7 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.drift import drifts
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import behaviour_of, score_behaviour
 from mempi_torch.training.trainer import Trainer
@@ -111,7 +112,7 @@ def _limits(sensor: Sensor, living: np.ndarray, last: np.ndarray) -> tuple[float
         cut = sensor.wrap[0] + (mean / (2 * np.pi) % 1 - 0.5) * sensor.period
         living, last = (cut + (readings - cut) % sensor.period for readings in (living, last))
     own = living[:, is_own]
-    is_free = np.nanmin(own) == np.nanmax(own) or _drifts(own)
+    is_free = np.nanmin(own) == np.nanmax(own) or drifts(own)
     low, high = (side * _highest(side * own, side * living, side * last, is_free) for side in (-1, 1))
     if (low, high) == (-inf, inf) or (sensor.wrap is not None and high - low > 0.99 * sensor.period):
         return None
@@ -126,24 +127,3 @@ def _highest(own: np.ndarray, living: np.ndarray, last: np.ndarray, is_free: boo
     # The same on both sides, since a table that always swings up to the left may one day need the right.
     median = np.nanmedian(own)
     return inf if is_free else float(median + _MARGIN * np.nanmax(abs(own - median)))
-
-
-def _drifts(readings: np.ndarray) -> bool:
-    """Whether the reading keeps moving away from where it began, as a count of turns or a heading does.
-
-    From the second quarter of an episode to the last, its distance from the start grows 2.3 times at a
-    steady speed, 1.5 times in a random walk, and not at all once it has settled. One that forgets its start
-    slowly looks like a random walk by that measure, but its spread over the episodes does not grow.
-    """
-    quarter = len(readings) // 4
-    if quarter == 0:
-        return False
-    lasting = readings[:, ~np.isnan(readings[-1])]
-    earlier, later = lasting[quarter : 2 * quarter], lasting[-quarter:]
-
-    def square(differences: np.ndarray) -> np.floating:
-        return np.nanmean(np.square(differences))
-
-    growth, centre = np.sqrt(square(later - lasting[0]) / square(earlier - lasting[0])), np.mean(lasting[0])
-    spreading = (square(later - centre) - square(earlier - centre)) / square(later - earlier)
-    return bool(growth > 1.8 or (growth > 1.15 and spreading > 0.5))

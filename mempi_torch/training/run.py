@@ -14,6 +14,7 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.report.page import write_report
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 from mempi_torch.runtime.interrupts import Interrupted, Interrupts
+from mempi_torch.runtime.notices import noting_warnings
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
@@ -37,9 +38,11 @@ class Run:
         self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
         began = time.perf_counter()
         source = instantiated(config.env, config.name)
-        require_task(source)
-        ranks = self._ranks = ranks.on(device_for(config.device, source, config.episodes, config.batch))
-        source = randomized(source, config.randomize, config, ranks.device)
+        self._notes: list[str] = []
+        with noting_warnings(self._notes):
+            require_task(source)
+            ranks = self._ranks = ranks.on(device_for(config.device, source, config.episodes, config.batch))
+            source = randomized(source, config.randomize, config, ranks.device)
         problem = Problem(
             source, config.horizon, config.discount, config.controller_memory, ranks.device, config.batch
         )
@@ -104,14 +107,18 @@ class Run:
             raise MempiError(f"{cause}{kept}") from error
         policy = self._policy() if stopped_by else self._save(folder)
         assert policy is not None
-        with interrupts.allowed():
+        with interrupts.allowed(), noting_warnings(self._notes):
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
             export = self.path / "export" / "policy.py"
             summary |= last_check(export, self.trainer, summary, self._rebuilt)
             policy = with_envelope(policy, self.trainer)
         if policy.envelope:
             folder.save_policy(policy)
-        summary |= {"load_seconds": self._load_seconds, "stopped_by_signal": stopped_by}
+        summary |= {
+            "load_seconds": self._load_seconds,
+            "stopped_by_signal": stopped_by,
+            "warnings": self._notes,
+        }
         folder.save_summary(summary)
         folder.board.add_policy(policy, summary["iterations"])
         folder.board.add_result(flattened(self._fixed["config"] | {"resume": None}), summary)

@@ -70,18 +70,29 @@ def randomized(source: Source, randomize: dict[str, Any], keys: Keys, device: to
     if not wanted:
         return source
     source = Randomized(Problem(source, keys.horizon, keys.discount, device=device).simulator, **wanted)
-    warn_of_idle_parameters(source, device)
+    warn_of_parameters(source, device)
     return source
 
 
-def warn_of_idle_parameters(source: Source, device: torch.device) -> None:
-    # The trial runs on the CPU, which a simulator that keeps tensors elsewhere cannot do.
-    for name in source.idle_parameters() if isinstance(source, Randomized) and device.type == "cpu" else ():
+def warn_of_parameters(source: Source, device: torch.device) -> None:
+    if not isinstance(source, Randomized):
+        return
+    stale = source.stale_attributes()
+    for name, attributes in stale.items():
         warnings.warn(
-            f"randomize.parameters.{name} changed nothing in a short trial; if other values are worked out "
-            "from it, override set_parameters",
+            f"randomize.parameters.{name} is not the same robot as env.{name}: the constructor works out "
+            f"{', '.join(attributes)} from it, in a way that cannot be repeated for each episode; work that "
+            "out in step, or override set_parameters",
             stacklevel=1,
         )
+    # The trial runs on the CPU, which a simulator that keeps tensors elsewhere cannot do.
+    for name in source.idle_parameters() if device.type == "cpu" else ():
+        if name not in stale:
+            warnings.warn(
+                f"randomize.parameters.{name} changed nothing in a short trial; if other values are worked "
+                "out from it, override set_parameters",
+                stacklevel=1,
+            )
 
 
 def robot_findings(source: Source) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from mempi_torch.cells.usage import command_use
 from mempi_torch.learners.contract import Metrics, Settings
+from mempi_torch.learners.endurance import Endurance, endurance_of
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.registry import learner_class
 from mempi_torch.models.dynamics import exact_dynamics
@@ -20,10 +22,12 @@ from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
-from mempi_torch.simulation.rollouts import Rollouts
+from mempi_torch.simulation.open_loop import open_loop
+from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score
 from mempi_torch.sweeps.dynamics import Dynamics
 from mempi_torch.sweeps.schedules import schedule_period
+from mempi_torch.training import verdict
 
 SUMMARY_VERSION = 1
 _SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate` and `roughness`
@@ -115,9 +119,11 @@ class Trainer:
         if self._exact_dynamics is not None:
             result = {"return": follow(self._exact_dynamics, learner.table)[0], "return_kind": "exact"}
         elif problem.log is None:
-            score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes)
+            endings = verdict.Endings()
+            score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes, endings.add)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result |= {"evaluation_episodes": score.episodes, "episode_length": score.steps / score.episodes}
+            result |= self._verdict(score, endings) if problem.model is None else {}
         table = learner.deployed()[0]
         if problem.log is None and learner.samples:
             episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 4), _SWITCH_EPISODES)
@@ -126,8 +132,6 @@ class Trainer:
         if problem.model is not None:
             bound, kind = problem.bound
             result |= {"upper_bound": bound, "bound_kind": kind, "gap": max(0.0, bound - result["return"])}
-        for finding in (findings := learner.findings()):
-            warnings.warn(finding, stacklevel=1)
         return {
             "format_version": SUMMARY_VERSION,
             "algo": self.algo,
@@ -140,16 +144,43 @@ class Trainer:
             "table_shape": list(table.shape),
             "cells": table.numel(),
             **learner.details(),
-            "warnings": findings,
         }
 
-    def sampled(self, rollouts: Rollouts, episodes: int) -> tuple[Score, list[float]]:
+    def _verdict(self, score: Score, endings: verdict.Endings) -> dict[str, Any]:
+        """Warn of each finding, and give the figures behind them."""
+        problem, learner, seed = self.problem, self.learner, self.learner.settings.seed
+        try:
+            with threads_for(large=False):
+                baseline = open_loop(problem.rollouts, seed)
+                endurance = Endurance(*learner.endurance) if learner.endurance else None
+                if learner.settings.stationary and (endurance is None or learner.settings.switch_cost):
+                    endurance = endurance_of(problem, self._behaviour(), baseline.random, seed)
+        except MempiError as error:  # the table is still worth keeping
+            warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
+            return {}
+        cut_short = learner.out_of_time or (learner.settings.iterations is not None and not learner.converged)
+        for finding in (
+            *verdict.on_endings(score, endings, baseline, problem.horizon),
+            *verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short),
+            *learner.findings(score.mean),
+            *verdict.on_endurance(endurance, learner.growing()),
+            *verdict.on_blow_ups(learner.problem.rollouts.blow_ups),
+        ):
+            warnings.warn(finding, stacklevel=1)
+        lasting = endurance and endurance.lasting
+        return {"random_return": baseline.random, "held_return": baseline.held, "lasting_share": lasting}
+
+    def sampled(
+        self, rollouts: Rollouts, episodes: int, watch: Callable[[Chunk], None] | None = None
+    ) -> tuple[Score, list[float]]:
         """Episodes that chose nothing: the score of the best table, and each one's return."""
         generator = generator_for(self.problem.device, self.learner.settings.seed, "final evaluation")
         score, returns = Score(), []
         with threads_for(self.problem.is_large(episodes)):
             for chunk in rollouts.chunks(self._behaviour(), episodes, generator):
                 score += Score.of(chunk)
+                if watch is not None:
+                    watch(chunk)
                 returns += [] if chunk.returns is None else chunk.returns.tolist()
         return score, returns
 

@@ -1,0 +1,107 @@
+"""Judging a finished table. Each finding is one sentence, with the likely cause and the remedy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import hypot
+
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.learners.endurance import STRETCH, Endurance
+from mempi_torch.simulation.blow_ups import BlowUps
+from mempi_torch.simulation.open_loop import OpenLoop
+from mempi_torch.simulation.rollouts import Chunk
+from mempi_torch.simulation.score import Score
+
+_EARLY = 0.1  # the share of episodes that may end early without a word
+_PRIZE = 3  # a last reward of so many times the usual size marks a goal
+_SLIGHT = 0.02  # of the spread between the table, a held command and random ones
+
+
+@dataclass
+class Endings:
+    """How episodes end early: their count and summed last reward, and the sum of all rewards."""
+
+    count: int = 0
+    last: float = 0.0
+    total: float = 0.0
+
+    def add(self, chunk: Chunk) -> None:
+        self.total += float(chunk.rewards.sum())
+        if chunk.alive is not None:
+            endings = chunk.alive[:-1] > chunk.alive[1:]
+            self.count, self.last = (
+                self.count + int(endings.sum()),
+                self.last + float(chunk.rewards[endings].sum()),
+            )
+
+
+def on_endings(score: Score, endings: Endings, baseline: OpenLoop, horizon: int) -> Iterator[str]:
+    """An episode has reached a goal if it ends with a prize, or ends a cost that blind commands do not."""
+    share, length = endings.count / score.episodes, score.steps / score.episodes
+    usual = (endings.total - endings.last) / max(score.steps - endings.count, 1)
+    if share <= _EARLY or length >= horizon or endings.last / endings.count > _PRIZE * abs(usual):
+        return
+    ending = f"{share:.0%} of episodes end early, and they last {length:.3g} of {horizon:,} steps on average"
+    if usual > 0:
+        yield (
+            f"{ending}; the commands may be too weak, too coarse or too slow for some starts, or the "
+            "readings too poor, so check their units and limits, and the range of the starts"
+        )
+    elif usual < 0 and baseline.always_ends and share > 0.5:
+        yield (
+            f"{ending}, because ending pays: a step earns {usual:.3g}, and an ended episode earns 0; unless "
+            "ending is the goal, add a constant that makes a good step's reward positive, or charge for the "
+            "end"
+        )
+
+
+def on_holding(score: Score, baseline: OpenLoop, actuators: list[Actuator], cut_short: bool) -> Iterator[str]:
+    returns = score.mean, baseline.held, baseline.random
+    noise = hypot(score.standard_error, baseline.error)
+    if score.mean - baseline.held > noise + _SLIGHT * (max(returns) - min(returns)):
+        return
+    pairs = zip(actuators, baseline.commands, strict=True)
+    held = ", ".join(f"{a.name} at {a.describe_value(a.values.index(value))}" for a, value in pairs)
+    if cut_short:
+        cause = "training was stopped early, so give it more iterations or minutes"
+    elif max(returns) - min(returns) <= 3 * noise:
+        cause = (
+            "random commands earn the same, so they hardly reach the reward: check that step uses them, that "
+            "they are strong enough and in its units, and that the reward depends on the state"
+        )
+    else:
+        cause = (
+            "check the reward's sign and that it depends on the state, and that the commands are strong "
+            "enough to reach the goal; if the goal is far, reward getting nearer, or give exploring_starts"
+        )
+    earned = f"the table earns {score.mean:.4g}"
+    yield f"{earned}, no more than holding {held}, which earns {baseline.held:.4g}; {cause}"
+
+
+def on_endurance(endurance: Endurance | None, growing: list[str]) -> Iterator[str]:
+    """growing: the readings that the table leans on, although they only grow."""
+    if growing:
+        yield (
+            f"the table leans on {', '.join(map(repr, growing))}, which only grows, so it will drift on a "
+            "robot that runs for longer; give it the change instead, or declare the reading as an angle "
+            "with `wrap`"
+        )
+    if endurance is None or not endurance.fails:
+        return
+    lasting, early, late = endurance[:3]
+    if endurance.falls:
+        symptom = f"{1 - lasting:.0%} of the episodes that reach the horizon end within {STRETCH} horizons"
+    else:
+        symptom = f"a step earns {early:.3g} at the horizon, but {late:.3g} after {STRETCH} horizons"
+    yield (
+        f"the table does not last: {symptom}; something drifts, such as a speed or a position, so make the "
+        "reward mind it and give it a sensor, or train with a longer horizon"
+    )
+
+
+def on_blow_ups(blow_ups: BlowUps) -> Iterator[str]:
+    if blow_ups.count:
+        yield (
+            f"the simulator ended {blow_ups.count:,} episodes with NaN or infinity in {blow_ups.steps:,} "
+            "steps, and they count as failures; smaller physics steps or limits on the forces may prevent "
+            "that"
+        )
