@@ -14,7 +14,7 @@ from mempi_torch.cells import experience, fitted_values, memory_gain, policy_ite
 from mempi_torch.cells.action_values import branched_values
 from mempi_torch.cli.configuration import composed
 from mempi_torch.declarations.binning import Grid
-from mempi_torch.learners import learned_cells, phases
+from mempi_torch.learners import endurance, learned_cells, phases, teaching
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models import dynamics
@@ -115,9 +115,10 @@ def pretend(request, monkeypatch):
     monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
     for module, name, value in (
         (practice, "UPDATES", 2),
-        (learned_cells, "FAST_SIMULATOR", learned_cells.FAST_SIMULATOR._replace(samples=750)),
+        (teaching, "FAST_SIMULATOR", teaching.FAST_SIMULATOR._replace(samples=750)),
         (distillation, "FEWEST_GROWN", 2),
         (memory_gain, "_STEPS", 2),
+        (endurance, "STRETCH", 1),
         (fitted_values, "_STEPS", 2),
         (policy_iteration, "_ROLLOUTS", 64),
         (policy_iteration, "_DEPTHS", (2, 2)),

@@ -11,10 +11,25 @@ from mempi_torch.networks.scaling import Whitening
 from mempi_torch.simulation.collector import Segment
 
 _POINTS, _STEPS, _MINIBATCH, _RATE = 8192, 120, 256, 8e-3
+_UNSETTLED = 0.15  # of the way from the reward of random commands to the best
+_CLEARLY = 0.1  # of the variance of V̂
 _UNSEEN = 0.4  # of a state variable's variance, at least, that the readings leave open if it is hidden
 
 
-def value_revealed(experience: Experience, segment: Segment, critic: Critic, standard: Whitening) -> float:
+def would_gain_from_filters(
+    experience: Experience, segment: Segment, critic: Critic, standard: Whitening, random: float, best: float
+) -> bool:
+    """random, best: a step's reward under random commands, and the best that is known.
+
+    It would not if the later half of its episodes already earns nearly the best.
+    """
+    late = segment.valid & (segment.ages >= experience.rollouts.horizon // 2)
+    shortfall = best - float(segment.rewards[late].mean())
+    settles = float(late.float().mean()) >= 0.25 and shortfall <= _UNSETTLED * (best - random)
+    return not settles and _value_revealed(experience, segment, critic, standard) >= _CLEARLY
+
+
+def _value_revealed(experience: Experience, segment: Segment, critic: Critic, standard: Whitening) -> float:
     """The share of the variance of V̂(s) that filters would reveal, and that the readings alone do not.
 
     The true state is estimated twice, with and without the filters, and the critic values each estimate.

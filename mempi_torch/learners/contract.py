@@ -2,10 +2,10 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from math import inf
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,6 +65,20 @@ class NoOptions:
     pass
 
 
+class Diagnosis(NamedTuple):
+    """What training learned that bears on the verdict.
+
+    taught: the return of a finished teacher while it chose at random. needs_memory: filters would help.
+    growing: the readings that the table leans on, although they only grow.
+    long_run: the fields of an `Endurance`, if it has measured that.
+    """
+
+    taught: float = -inf
+    needs_memory: bool = False
+    growing: Sequence[str] = ()
+    long_run: Sequence[float] | None = None
+
+
 class Learner(ABC):
     """One algorithm at work on one problem.
 
@@ -77,7 +91,6 @@ class Learner(ABC):
         `samples` runs on regardless.
     out_of_time: `minutes` is used up. It is looked at between iterations, so a learner whose iterations
         are long should watch `seconds_left`, or `time_is_up()` if its ranks must act alike.
-    endurance: the fields of an `Endurance`, if the learner has measured that of its table.
     on_chunk: is shown every chunk of episodes that `collect` gathers.
     """
 
@@ -102,7 +115,6 @@ class Learner(ABC):
         self.table = torch.zeros(rows, columns, dtype=torch.int64, device=problem.device)
         self.iteration = self.simulator_steps = 0
         self.converged = False
-        self.endurance: list[float] | None = None
         self.on_chunk: Callable[[Chunk], None] | None = None
         self.start_clock(0.0)
 
@@ -164,13 +176,8 @@ class Learner(ABC):
         """Additions to summary.json."""
         return {}
 
-    def findings(self, earned: float) -> list[str]:
-        """What training learned that the user should act on, as a sentence each. earned: the final return."""
-        return []
-
-    def growing(self) -> list[str]:
-        """The readings that the table leans on, although they only grow."""
-        return []
+    def diagnosis(self) -> Diagnosis:
+        return Diagnosis()
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._stored_names()}

@@ -18,6 +18,11 @@ _NEAR = 0.13  # the same; reaching a goal from the start and then holding it lea
 _MOST_ROUNDS, _MOST_STEPS = 12, 24  # guards; scores seldom rise for half as long
 
 
+def has_time_to_retry(clock: float) -> bool:
+    """clock: the share of `minutes` that is gone."""
+    return clock < SEARCH_TIME / 2
+
+
 @dataclass(frozen=True)
 class Progress:
     """

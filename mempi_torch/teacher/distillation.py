@@ -14,7 +14,7 @@ from mempi_torch.simulation.collector import Choice
 from mempi_torch.teacher.ppo import Teacher
 
 MODE, MEAN = "mode", "mean"
-FIRST_CELLS = 32  # for each actuator; each later round doubles them
+_FIRST_CELLS = 32  # for each actuator; each later round doubles them
 FEWEST_GROWN = 24  # cells for each actuator; a smaller tree is better pruned from this than grown directly
 _LEAST_GAIN = 3e-4  # a split must win back this share of what the table still loses
 _SPARE_DEPTH = 2  # beyond that of a balanced tree; the depth sets the time of a step on the robot
@@ -48,8 +48,30 @@ class Distillation:
     def __init__(self, teacher: Teacher, experience: Experience, points: Tensor) -> None:
         self._teacher, self._experience, self._points = teacher, experience, points
         self._actuators, self._slow = len(experience.counts), experience.can.keeps_state
+        self._blank = Trees.blank(points.shape[1], self._actuators, points.device)
 
-    def ladder(self, start: Trees, target: str, top: int, rungs: int) -> list[Trees]:
+    def round(
+        self, tables: dict[str, Trees], target: str, done: int, budget: int
+    ) -> tuple[list[Trees], bool]:
+        """Copies, the largest first, and whether a later round may have more cells.
+
+        tables: the `best` and the `largest` of the `done` rounds before.
+        """
+        top = min(budget, _FIRST_CELLS * self._actuators * 2 ** (done + 2 * self._slow))
+        if top >= FEWEST_GROWN * self._actuators:
+            return self._ladder(
+                tables.get("largest", self._blank), target, top, 3 if self._slow else 5
+            ), top < budget
+        # Which of so few cells' many arrangements works is a matter of luck, so several are tried.
+        starts = [self._blank, tables["best"]] if done else [self._blank]
+        return [
+            t for start in starts for way in (MEAN, MODE) for t in self._ladder(start, way, top, 2)
+        ], False
+
+    def sketch(self, budget: int) -> Trees:
+        return self._ladder(self._blank, MODE, min(budget, 2 * _FIRST_CELLS * self._actuators), 1)[0]
+
+    def _ladder(self, start: Trees, target: str, top: int, rungs: int) -> list[Trees]:
         """Ever smaller trees, from `top` cells down, grown from `start` and then pruned in turn."""
         sizes = [max(self._actuators, round(top * (0.5 if self._slow else 0.66) ** k)) for k in range(rungs)]
         return list(_pruned(self._grown(start, target, max(top, FEWEST_GROWN * self._actuators)), sizes))

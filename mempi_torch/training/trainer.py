@@ -114,7 +114,7 @@ class Trainer:
 
     def summary(self, evaluation_episodes: int) -> dict[str, Any]:
         """The return is exact given a model, else from fresh episodes, else a log's estimate."""
-        problem, learner = self.problem, self.learner
+        problem, learner, details = self.problem, self.learner, self.learner.details()
         result: dict[str, Any] = {"return": None, "return_kind": "estimate"}
         if self._exact_dynamics is not None:
             result = {"return": follow(self._exact_dynamics, learner.table)[0], "return_kind": "exact"}
@@ -123,7 +123,8 @@ class Trainer:
             score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes, endings.add)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result |= {"evaluation_episodes": score.episodes, "episode_length": score.steps / score.episodes}
-            result |= self._verdict(score, endings) if problem.model is None else {}
+            if problem.model is None:
+                result |= self._verdict(score, endings, details.get("return_by_phase", {}))
         table = learner.deployed()[0]
         if problem.log is None and learner.samples:
             episodes = min(evaluation_episodes, max(_SWITCH_STEPS // problem.horizon, 4), _SWITCH_EPISODES)
@@ -143,16 +144,17 @@ class Trainer:
             "stopped_by_minutes": learner.out_of_time and not learner.completed,
             "table_shape": list(table.shape),
             "cells": table.numel(),
-            **learner.details(),
+            **details,
         }
 
-    def _verdict(self, score: Score, endings: verdict.Endings) -> dict[str, Any]:
+    def _verdict(self, score: Score, endings: verdict.Endings, phases: dict[str, float]) -> dict[str, Any]:
         """Warn of each finding, and give the figures behind them."""
         problem, learner, seed = self.problem, self.learner, self.learner.settings.seed
+        diagnosis = learner.diagnosis()
         try:
             with threads_for(large=False):
                 baseline = open_loop(problem.rollouts, seed)
-                endurance = Endurance(*learner.endurance) if learner.endurance else None
+                endurance = Endurance(*diagnosis.long_run) if diagnosis.long_run else None
                 if learner.settings.stationary and (endurance is None or learner.settings.switch_cost):
                     endurance = endurance_of(problem, self._behaviour(), baseline.random, seed)
         except MempiError as error:  # the table is still worth keeping
@@ -162,8 +164,8 @@ class Trainer:
         for finding in (
             *verdict.on_endings(score, endings, baseline, problem.horizon),
             *verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short),
-            *learner.findings(score.mean),
-            *verdict.on_endurance(endurance, learner.growing()),
+            *verdict.on_teacher(score, baseline, diagnosis, phases, bool(problem.interface.filters)),
+            *verdict.on_endurance(endurance, diagnosis.growing),
             *verdict.on_blow_ups(learner.problem.rollouts.blow_ups),
         ):
             warnings.warn(finding, stacklevel=1)

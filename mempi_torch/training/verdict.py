@@ -1,10 +1,11 @@
 """Judging a finished table. Each finding is one sentence, with the likely cause and the remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import hypot
 
 from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.learners.contract import Diagnosis
 from mempi_torch.learners.endurance import STRETCH, Endurance
 from mempi_torch.simulation.blow_ups import BlowUps
 from mempi_torch.simulation.open_loop import OpenLoop
@@ -13,6 +14,7 @@ from mempi_torch.simulation.score import Score
 
 _EARLY = 0.1  # the share of episodes that may end early without a word
 _PRIZE = 3  # a last reward of so many times the usual size marks a goal
+_FAR_BEHIND = 0.08  # of the return above that of random commands
 _SLIGHT = 0.02  # of the spread between the table, a held command and random ones
 
 
@@ -77,7 +79,35 @@ def on_holding(score: Score, baseline: OpenLoop, actuators: list[Actuator], cut_
     yield f"{earned}, no more than holding {held}, which earns {baseline.held:.4g}; {cause}"
 
 
-def on_endurance(endurance: Endurance | None, growing: list[str]) -> Iterator[str]:
+def on_teacher(
+    score: Score, baseline: OpenLoop, diagnosis: Diagnosis, phases: dict[str, float], has_filters: bool
+) -> Iterator[str]:
+    """phases: `return_by_phase`, which is empty on declared bins."""
+    if not phases:
+        return
+    network, table, taught = phases["network"], list(phases.values())[-1], diagnosis.taught
+    best = max(network, taught)
+    far = _FAR_BEHIND * (best - baseline.random) + 2 * score.ci95
+    learned = best - baseline.held > far
+    if learned and taught - max(network, table) > 3 * far:
+        yield (
+            f"the teacher earns {taught:.4g} only by acting at random, and the table {table:.4g}, so the "
+            "readings lack something that the task needs, such as a speed; "
+            + ("add a sensor for it" if has_filters else "train with memory=filters")
+        )
+    elif diagnosis.needs_memory:
+        yield (
+            "the readings hide much that the reward depends on, such as a speed or a late command, and past "
+            "readings reveal it; train with memory=filters"
+        )
+    if learned and network - table > far:
+        yield (
+            f"the table earns {table:.4g}, well below the {network:.4g} of its teacher, whose choices it "
+            "cannot follow; allow more cells and iterations, or try another seed"
+        )
+
+
+def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterator[str]:
     """growing: the readings that the table leans on, although they only grow."""
     if growing:
         yield (
