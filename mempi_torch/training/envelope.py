@@ -22,7 +22,7 @@ from mempi_torch.simulation.score import behaviour_of, score_behaviour
 from mempi_torch.training.trainer import Trainer
 
 _STEP_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.05, 24, 512  # the share is of training's simulator steps
-_MARGIN = 2.0  # a limit lies so many times as far from the median as the farthest reading
+_MARGIN = 3.0  # a limit lies so many times as far from the median as the farthest reading
 _RANDOM_EVERY, _HELD = 3, 4  # every third episode has random commands, each held for so many steps
 _ENDING_SHARE, _FEWEST_ENDINGS = 0.1, 3
 

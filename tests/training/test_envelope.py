@@ -50,8 +50,8 @@ def test_has_a_margin_or_the_limit_that_ends_episodes_and_none_for_what_drifts(s
     envelope = measured_envelope(Problem(Gauges()), AT_REST, seed, 10**7)
     lean, shake, count, walk, setpoint, constant, hanging, spinning, switch = envelope
     assert lean[0] == -OPEN and 1 < lean[1] < 1.05
-    assert shake == pytest.approx((8, 12), abs=0.05) and setpoint == pytest.approx((-0.5, 1.5), abs=0.12)
-    assert [end % (2 * pi) for end in hanging] == pytest.approx([pi - 0.4, pi + 0.4], abs=0.02)
+    assert shake == pytest.approx((7, 13), abs=0.08) and setpoint == pytest.approx((-1, 2), abs=0.2)
+    assert [end % (2 * pi) for end in hanging] == pytest.approx([pi - 0.6, pi + 0.6], abs=0.02)
     assert count is walk is constant is spinning is switch is None
     assert outside(envelope, Gauges.sensors, [-9, 10, 1e9, 1e9, 0, 0, 0.3 - pi, 0, 0]) == []
 
@@ -65,4 +65,4 @@ def test_a_simulator_that_fails_leaves_no_envelope():
 def test_training_on_declared_bins_stores_one():
     quick = {"episodes": 50, "iterations": 1, "scoring_episodes": 4, "evaluation_episodes": 4, "horizon": 40}
     angle, (low, high) = train(Pendulum(state_resolution=8), **quick).policy.envelope
-    assert angle is None and -20 < low < -8 and 8 < high < 20  # its speed is clipped at 8
+    assert angle is None and -30 < low < -8 and 8 < high < 30  # its speed is clipped at 8
