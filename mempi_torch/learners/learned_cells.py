@@ -42,7 +42,7 @@ from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.simulation.objective import Objective, price_of_change
 from mempi_torch.simulation.score import Score
-from mempi_torch.teacher.distillation import MEAN, MODE, Distillation, network_choice
+from mempi_torch.teacher.distillation import ITSELF, MEAN, MODE, Distillation, network_choice
 from mempi_torch.teacher.ppo import Teacher
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
@@ -96,9 +96,11 @@ class LearnedCells(Learner):
         self.experience.iteration, self.experience.steps = self.iteration, 0
         phases = {SEARCH: self._teach, ANNEAL: self._teach, DISTIL: self._distil, FORGET: self._forget}
         metrics = phases.get(self.progress.phase, self._improve)()
-        self.total(Score(steps=self.experience.steps))
+        experience = self.experience
         if self.progress.phase == DONE and not self.converged and not self.time_is_up():
+            self._forget_again()
             self._try_endurance()
+        self.total(Score(steps=experience.steps))
         self.converged, self._sketch = self.progress.phase == DONE, None
         if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
             self.restore(self.ranks.from_leader(self.state()))
@@ -166,6 +168,13 @@ class LearnedCells(Learner):
         self.progress = self.progress.improved(step.lead, patient=self.experience.can.branches)
         changed = abs(step.table.cells - before.cells) or int((step.table.entries != before.entries).sum())
         return self._table_metrics() | {"return/behaviour": step.behaviour, "policy/changed_cells": changed}
+
+    def _forget_again(self) -> None:
+        """A frail copy may have needed every filter, where the improved table does not."""
+        best, filters = self.tables["best"], len(self.problem.interface.filters)
+        if filters and best.weighed[-filters:].all():
+            made = self._copying().with_fewer_filters(best, ITSELF)
+            self._keep_smallest(made, lambda trees: int(trees.weighed.sum()))
 
     def _try_endurance(self) -> None:
         """A table that falls soon after the horizon is learned again, once, on longer episodes."""

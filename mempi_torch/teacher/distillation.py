@@ -9,11 +9,12 @@ from torch import Tensor
 from mempi_torch.cells.experience import POINTS, Experience
 from mempi_torch.cells.forgetting import without_features
 from mempi_torch.cells.growth import Growth
-from mempi_torch.cells.trees import Trees
+from mempi_torch.cells.trees import Trees, following
+from mempi_torch.networks.scaling import Scaling
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.teacher.ppo import Teacher
 
-MODE, MEAN = "mode", "mean"
+MODE, MEAN, ITSELF = "mode", "mean", "itself"
 _FIRST_CELLS = 32  # for each actuator; each later round doubles them
 FEWEST_GROWN = 24  # cells for each actuator; a smaller tree is better pruned from this than grown directly
 _LEAST_GAIN = 3e-4  # a split must win back this share of what the table still loses
@@ -85,8 +86,15 @@ class Distillation:
         )
 
     def without(self, trees: Trees, target: str, optional: Tensor, counts: list[int]) -> list[Trees]:
-        lessons, generator = self._lessons(trees.cells, target), self._experience.shared("splits")
-        return list(without_features(trees, *lessons, optional, counts, generator))
+        """target: may also be `ITSELF`, for a table that has moved on from its teacher."""
+        points, gains = self._lessons(trees.cells, MEAN if target == ITSELF else target)
+        if target == ITSELF:
+            plain = Scaling(torch.zeros_like(points[:1].T), torch.ones_like(points[:1].T))
+            places = self._teacher.actor.places[..., 0].expand_as(gains)
+            gains = -(places - places.gather(2, following([trees], plain)(points)[..., None])).abs()
+        return list(
+            without_features(trees, points, gains, optional, counts, self._experience.shared("splits"))
+        )
 
     def _grown(self, start: Trees, target: str, cells: int) -> Growth:
         points, gains = self._lessons(cells, target)
