@@ -15,6 +15,9 @@ from mempi_torch.robots.task import Bounds, Goal, brisk_speeds
 from mempi_torch.runtime.errors import require
 
 _ANGLE, _LENGTH, _TILT = 0.05, 0.02, 0.1  # how far from the file's pose: rad, of the robot's size, and rad
+# A table that has met only one way to the goal cannot recover from another. So where the goal is far from the
+# file's pose, joints start this many times farther from that pose.
+_WIDER, _FAR = 4, 0.5  # and what counts as far, in the goal's scales
 _SUNK = 5e-5  # m into the floor, so that rounding does not decide whether a robot starts in contact
 _AT_GOAL = 0.4  # the share of exploring starts that begin near the goal
 Spans = dict[Coordinate, tuple[float, float]]
@@ -109,7 +112,12 @@ def _spans(
         return next(((other, one.rest - other.rest) for other in alike), None)
 
     low, high = one.limits
-    jitter = {"position": _LENGTH * size if one.is_length else _ANGLE, "tilt": _TILT}.get(one.kind, 0.0)
+    travels = any(
+        other.kind == "position" and abs(target - other.rest) > _FAR * goal.scales[other]
+        for other, target in goal.targets.items()
+    )
+    of_joints = (_LENGTH * size if one.is_length else _ANGLE) * (_WIDER if travels else 1)
+    jitter = {"position": of_joints, "tilt": _TILT}.get(one.kind, 0.0)
     usual = np.clip([one.rest - jitter, one.rest + jitter], low, high)
     if found := own(given):
         usual = np.array(given[found[0]]) + found[1]
