@@ -46,7 +46,7 @@ from mempi_torch.teacher.distillation import ITSELF, MEAN, MODE, Distillation, n
 from mempi_torch.teacher.ppo import Teacher
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
-_LONGEST_STRETCHED = 2000  # steps
+_LONGEST_STRETCHED, _RETRY = 1500, 3  # the steps of a longer episode, and the teacher's iterations on those
 
 
 class LearnedCells(Learner):
@@ -188,16 +188,18 @@ class LearnedCells(Learner):
             and self.experience.can.restarts
             and has_time_to_retry(self._clock())
         ):
-            self.progress, self.tables = Progress(blind=False), {"best": self.tables["best"]}
+            self.progress, self.tables = (
+                Progress(ANNEAL, blind=False, anneal_length=_RETRY),
+                {"best": self.tables["best"]},
+            )
             self.teaching.fallback, self.long_run, self.by_cells = None, None, []
             self._stretch_to(stretch)
 
     def _stretch_to(self, stretch: int) -> None:
         problem, settings, self.stretch = self.problem, self.settings, stretch
         rollouts = problem.rollouts if stretch == 1 else problem.rollouts_of(problem.interface, stretch)
-        self.experience = Experience(
-            rollouts, self.ranks, settings.seed, settings.epsilon, settings.scoring_episodes
-        )
+        episodes = settings.scoring_episodes // min(stretch, 3)
+        self.experience = Experience(rollouts, self.ranks, settings.seed, settings.epsilon, episodes)
         self.policy_iteration = PolicyIteration(self.experience, self.budget)
 
     def _score_teacher(self, targets: list[str]) -> None:
@@ -305,6 +307,7 @@ class LearnedCells(Learner):
             "progress": asdict(self.progress),
         }
 
+    @torch.inference_mode()  # a second attempt makes its networks in that mode
     def restore(self, state: dict[str, Any]) -> None:
         if "guide" in state:
             state = from_version_1(state, self.state(), self.experience.can.lockstep)

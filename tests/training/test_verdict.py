@@ -197,5 +197,7 @@ def test_a_teacher_that_learned_to_do_nothing_starts_again_blind_to_costs():
         learner.step()
     assert learner.progress.blind and learner.teacher.updates == 0 < learner.iteration
     # It no longer minds the toll, so it keeps moving, where a teacher that minds it pays next to nothing.
-    returns = [learner.step()["return/guide"] for _ in range(3)]
+    earlier, returns = learner.state(), [learner.step()["return/guide"] for _ in range(3)]
     assert learner.teacher.least == 0 and returns[-1] < -3
+    learner.restore(earlier)  # as after Ctrl-C
+    assert learner.teacher.updates == 0
