@@ -160,7 +160,7 @@ def test_exploring_starts_reach_the_goal_but_not_into_an_obstacle(load, generato
 @pytest.mark.parametrize(("goal", "reach"), [(0, 0.05), (math.pi, 0.2)])
 def test_starts_vary_more_where_the_goal_is_far(load, generator, goal, reach):
     state = load(PENDULUM, motors={"hinge": 1}, goal={"hinge": goal}).reset(500, generator).state
-    assert state.abs().amax(0).tolist() == pytest.approx([reach, 0], rel=0.03)
+    assert state.sin().abs().amax(0).tolist() == pytest.approx([reach, 0], rel=0.03)
 
 
 def test_a_fallen_robot_ends_its_episode(load, generator):
