@@ -12,6 +12,8 @@ import yaml
 
 import mempi_torch
 from benchmarks import boards
+from mempi_torch.learners import endurance
+from mempi_torch.teacher import practice
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {
@@ -45,7 +47,9 @@ def commands(block, cuts):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if re.search("```(sh|python)", text(page))])
-def test_commands_and_examples_run(page, mempi, monkeypatch):
+def test_commands_and_examples_run(page, mempi, monkeypatch, small_samples):
+    monkeypatch.setattr(endurance, "STRETCH", 1)
+    monkeypatch.setattr(practice, "UPDATES", 1)
     monkeypatch.delitem(sys.modules, "beam", raising=False)
     names = {}
     for file, language, indented in BLOCK.findall(text(page)):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mempi_torch.simulation.contract import Simulator
 
+_NOT_PHYSICS = {"_arguments", *Simulator.__annotations__} - {"time_step"}
 _DEEPEST = 4  # levels of objects within objects that are compared
 
 
@@ -76,7 +77,7 @@ class Derived:
         rest = {name: value for name, value in changes.items() if name not in names[: len(given)]}
         with warnings.catch_warnings(action="ignore"):
             attributes = vars(self._kind(*first, *given[len(first) :], **named | rest))
-        return {key: value for key, value in attributes.items() if key != "_arguments"}
+        return {key: value for key, value in attributes.items() if key not in _NOT_PHYSICS}
 
 
 def _same(one: Any, other: Any, depth: int = _DEEPEST) -> bool:

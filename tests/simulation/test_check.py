@@ -42,7 +42,7 @@ def problems(simulator):
 def test_a_sound_simulator_passes_every_part():
     findings = check_simulator(Drift())
     assert {finding.verdict for finding in findings} == {"ok"}
-    assert len({finding.topic for finding in findings}) == 7
+    assert len({finding.topic for finding in findings}) == 8
 
 
 @pytest.mark.parametrize(

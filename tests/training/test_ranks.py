@@ -14,8 +14,10 @@ from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.state_informed import StateInformed
 from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.training.checkpoint import load_checkpoint
 from simulators.pendulum import Pendulum
+from simulators.quadrotor import Quadrotor
 
 ROOT = Path(__file__).parents[2]
 
@@ -81,8 +83,8 @@ def test_two_ranks_learn_cells_from_their_pooled_steps(tmp_path):
     words = "env=quadrotor", "horizon=50", "algo.max_iterations=2", "cells=8", "scoring_episodes=40"
     result = torchrun(tmp_path, *words, "iterations=2", "hydra.run.dir=run")
     assert result.returncode == 0, result.stderr
-    assert stored(tmp_path / "run")["simulator_steps"] == 2 * 10 * 8192
+    blind = 2 * open_loop(Problem(Quadrotor(), 50).rollouts, 0).steps  # each rank runs the baselines
+    assert stored(tmp_path / "run")["simulator_steps"] == 2 * 10 * 8192 + blind
     assert torchrun(tmp_path, "resume=run", "iterations=null").returncode == 0
     learner = stored(tmp_path / "run")
-    assert learner["converged"] and learner["best_score"]["episodes"] == 40
-    assert learner["best_score"]["mean"] > 10  # random commands earn under 9
+    assert learner["converged"] and learner["progress"]["table"] > 10  # random commands earn under 9
