@@ -108,8 +108,11 @@ def on_teacher(
 
 
 def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterator[str]:
-    """growing: the readings that the table leans on, although they only grow."""
-    if growing:
+    """growing: the readings that the table leans on, although they seem only to grow.
+
+    One that settles slowly looks the same within the horizon, so a table that lasts is not blamed for it.
+    """
+    if growing and (endurance is None or endurance.fails):
         yield (
             f"the table leans on {', '.join(map(repr, growing))}, which only grows, so it will drift on a "
             "robot that runs for longer; give it the change instead, or declare the reading as an angle "

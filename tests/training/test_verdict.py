@@ -143,7 +143,9 @@ def test_endurance_tells_a_table_that_lasts_from_one_that_does_not():
     )
     assert (always.lasting, always.fails, cooling.lasting, cooling.fails) == (0, True, 1, False)
     assert (cooling.early, cooling.late) == pytest.approx((1.1, 1.1), abs=0.005)
-    (warning,) = verdict.on_endurance(always, [])
+    assert not list(verdict.on_endurance(cooling, ["heat"]))
+    leaning, warning = verdict.on_endurance(always, ["heat"])
+    assert "leans on 'heat', which only grows" in leaning
     assert "100% of the episodes that reach the horizon end within 10 horizons" in warning
 
 
