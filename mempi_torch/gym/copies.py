@@ -1,8 +1,7 @@
 """How to make and step one copy of an environment, from arguments that can be pickled."""
 
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +12,7 @@ from mempi_torch.gym.masks import found_mask, legal_actions, nearest_legal
 from mempi_torch.gym.spaces import FlatSpace
 from mempi_torch.gym.streams import GlobalStreams, reseed_generators
 from mempi_torch.runtime.errors import MempiError, import_extra
+from mempi_torch.runtime.notices import without_mujoco_warnings
 
 _EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "glfw": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
 
@@ -65,7 +65,7 @@ class Recipe:
         """limit: -1 leaves the TimeLimit wrapper out, and None takes the registered one."""
         gymnasium = import_extra("gymnasium", "gym")
         try:
-            with _without_mujoco_warnings() if limit == -1 else nullcontext():
+            with without_mujoco_warnings() if limit == -1 else nullcontext():
                 return gymnasium.make(self.id, limit, disable_env_checker=True, **self.kwargs)
         except (gymnasium.error.Error, ImportError, TypeError) as error:
             if isinstance(error, gymnasium.error.DependencyNotInstalled | ImportError):
@@ -77,20 +77,6 @@ class Recipe:
     def streams(self, seed: int) -> AbstractContextManager[None]:
         """To be entered around every call into the environment, so that the seed decides its episodes."""
         return nullcontext() if self.stock else GlobalStreams(seed)
-
-
-@contextmanager
-def _without_mujoco_warnings() -> Iterator[None]:
-    """It would print those on a model again for every copy."""
-    if (mujoco := sys.modules.get("mujoco")) is None:
-        yield
-        return
-    before = mujoco.get_mju_user_warning()
-    mujoco.set_mju_user_warning(lambda _: None)
-    try:
-        yield
-    finally:
-        mujoco.set_mju_user_warning(before)
 
 
 class Copy:

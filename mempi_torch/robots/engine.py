@@ -10,9 +10,9 @@ import torch
 from mujoco.batch import Batch, SimulationError
 from torch import Tensor
 
-from mempi_torch.robots.notes import silenced
 from mempi_torch.robots.parameters import Parameter
 from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.notices import without_mujoco_warnings
 from mempi_torch.runtime.threads import usable_cores
 
 Stage = mujoco.mjtStage
@@ -78,7 +78,7 @@ class BatchEngine(Engine):
                 flat = self._batch.expand(field).reshape(self.capacity, -1)
                 flat[ids[:, None], indices] = numbers[:, column, None] * factors
         if self._is_inertial:
-            with silenced():
+            with without_mujoco_warnings():
                 self._batch.set_const(ids)
 
     def run(
@@ -90,7 +90,7 @@ class BatchEngine(Engine):
         rows[:] = self._blank  # the solver's warm start too, so that nothing depends on an earlier call
         rows[:, self._motion], self._controls[:count] = motion.numpy(force=True), controls.numpy(force=True)
         try:
-            with silenced():
+            with without_mujoco_warnings():
                 batch.step(ids, substeps, stage) if substeps else batch.forward(ids, stage)
         except SimulationError as error:
             rows[error.ids] = np.nan

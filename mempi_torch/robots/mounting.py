@@ -6,10 +6,11 @@ import mujoco
 import numpy as np
 
 from mempi_torch.robots import geometry
-from mempi_torch.robots.notes import Notes, silenced
+from mempi_torch.robots.notes import Notes
 from mempi_torch.robots.robot_file import RobotFile, unused
 from mempi_torch.robots.settings import by_name, listed, number, require_among
 from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.notices import without_mujoco_warnings
 
 _Object, _Transmission = mujoco.mjtObj, mujoco.mjtTrn
 ON_JOINTS = (int(_Transmission.mjTRN_JOINT), int(_Transmission.mjTRN_JOINTINPARENT))
@@ -85,7 +86,7 @@ def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[st
 def note_overlaps(model: mujoco.MjModel, notes: Notes) -> None:
     """Shapes that overlap in the file's own pose push apart for ever, which can jam a joint."""
     data, pairs = mujoco.MjData(model), []
-    with silenced():
+    with without_mujoco_warnings():
         mujoco.mj_fwdPosition(model, data)
     for geoms in data.contact.geom[data.contact.dist < -0.01 * geometry.robot_size(model)]:
         if geoms.min() >= 0 and not np.isin(model.geom_type[geoms], list(map(int, geometry.GROUNDS))).any():

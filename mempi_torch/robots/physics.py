@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.robots.engine import BatchEngine, Engine
-from mempi_torch.robots.notes import silenced
 from mempi_torch.robots.parameters import OF_BODIES, Entry, Parameter, field_of, parameters_of
 from mempi_torch.robots.robot_file import RobotFile
 from mempi_torch.robots.settings import by_name, number, require_among
 from mempi_torch.runtime.errors import import_extra, require
+from mempi_torch.runtime.notices import without_mujoco_warnings
 
 DIVERGED = 1e6  # no position or speed of a robot is this large, in SI units
 
@@ -132,7 +132,7 @@ class Physics:
                 for field, indices, factors in parameter.entries:
                     field_of(model, field).flat[indices] = value * factors
         if self._fixed:
-            with silenced():
+            with without_mujoco_warnings():
                 mujoco.mj_setConst(model, mujoco.MjData(model))
 
     def _varied(self) -> list[str]:

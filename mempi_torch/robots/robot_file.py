@@ -10,9 +10,10 @@ from xml.etree import ElementTree
 import mujoco
 
 from mempi_torch.robots.meshes import drop_missing_assets
-from mempi_torch.robots.notes import Notes, silenced
+from mempi_torch.robots.notes import Notes
 from mempi_torch.robots.urdf import driven_joints, urdf_spec
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.notices import without_mujoco_warnings
 
 EXAMPLE = Path(__file__).with_name("rotary_pendulum.xml")
 _XACRO = re.compile(r"<xacro:|\$\{|\$\((?:arg|eval) ")
@@ -69,7 +70,7 @@ class RobotFile:
     @contextmanager
     def _blamed(self) -> Iterator[None]:
         try:
-            with silenced():
+            with without_mujoco_warnings():
                 yield
         except RecursionError as error:
             raise MempiError(f"{self.path}: its joints form a loop, or too long a chain") from error
