@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mempi_torch.report.outcome import outcome_rows
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory
 from mempi_torch.runtime.interrupts import Interrupted
 
@@ -64,16 +65,6 @@ def _from_config_library(error: Exception) -> bool:
     return any(module.startswith(_CONFIG_LIBRARIES) for module in modules)
 
 
-def _export_line(summary: dict[str, Any]) -> str:
-    if summary["export_agrees"] is None:
-        return "not checked, as a log cannot be run"
-    if summary["export_return"] is None:
-        return f"DO NOT DEPLOY: policy.py could not be run: {summary['export_error']}"
-    earned = "policy.py earned {export_return:.5g} +- {export_return_ci95:.3g} in {export_episodes} episodes"
-    verdict = "{}, which agrees" if summary["export_agrees"] else "DO NOT DEPLOY: {}, NOT THE RETURN ABOVE"
-    return verdict.format(earned.format(**summary))
-
-
 def closing_lines(summary: dict[str, Any], folder: Path) -> str:
     value = f"{summary['return']:.7g}"
     if summary["return_kind"] == "sampled":
@@ -84,35 +75,17 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
             if summary["return_kind"] == "exact"
             else " (an estimate from the log, not a measurement)"
         )
-    rows = {"return": value, "export": _export_line(summary)}
-    if "held_return" in summary:
-        lasting = (
-            ""
-            if summary["lasting_share"] is None
-            else f", and {summary['lasting_share']:.0%} of the full ones go on for ten times as long"
-        )
-        rows["episodes"] = f"last {summary['episode_length']:,.4g} steps on average{lasting}"
-        rows["baselines"] = (
-            "{held_return:.5g} for one command held, {random_return:.5g} for random ones".format(**summary)
-        )
+    rows = {"return": value, **outcome_rows(summary)}
     if count := len(summary.get("warnings", ())):
         rows["warnings"] = f"{count}, printed above and kept in summary.json and the report"
-    if "stochastic_return" in summary:
-        rows["unrounded"] = f"{summary['stochastic_return']:.7g} for the stochastic policy behind the table"
-    if "upper_bound" in summary:
-        rows["bound"] = f"no policy can exceed {summary['upper_bound']:.7g} (gap {summary['gap']:.4g})"
-    if gaps := summary.get("not_covered"):
-        examples = "".join(f"; {action} in {state}" for state, action in gaps["examples"][:3])
-        rows["not covered"] = (
-            f"{gaps['state_actions']:,} of {gaps['of']:,} state-action pairs{examples}; "
-            f"the policy takes {gaps['share_of_policy_steps']:.1%} of its steps without data"
-        )
     steps = f", {summary['simulator_steps']:,} simulator steps" if summary["simulator_steps"] else ""
     rows["training"] = f"{summary['iterations']} iterations, {summary['train_seconds']:.2f} s{steps}"
     rows["device"] = summary["device"]
-    rows["table"] = "{:,} x {:,}".format(*summary["table_shape"])
-    if phases := summary.get("return_by_phase"):
-        rows["table"] = f"{summary['cells']:,} learned cells"
+    stages, phases = summary["table_shape"][0], summary.get("return_by_phase")
+    cells = f"{summary['cells']:,} {'learned ' * bool(phases)}cell{'s' * (summary['cells'] > 1)}"
+    shape = " ({:,} stages of {:,})".format(*summary["table_shape"]) * (stages > 1)
+    rows["table"] = f"{cells}{shape}, {summary['table_bytes']:,} bytes of data in policy.h"
+    if phases:
         rows["phases"] = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in phases.items())
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     rows["folder"], word = str(folder), shlex.quote(folder.as_posix())

@@ -20,6 +20,11 @@ def c_parts(source: Policy | Rounded, name: str) -> Parts:
     return IntegerTreeParts(numbers) if isinstance(numbers, Integers) else FloatTreeParts(numbers)
 
 
+def table_bytes(policy: Policy) -> int:
+    """Of all the constant arrays in the header. Its code comes on top, and depends on the compiler."""
+    return sum(array.values.nbytes for array in c_parts(policy, "policy").arrays())
+
+
 def c_header(source: Policy | Rounded, name: str) -> list[bytes]:
     header = c_parts(source, name)
     numbers, arrays, sections = header.numbers, list(header.arrays()), header.sections

@@ -16,11 +16,13 @@ class Stops(NamedTuple):
     """Increasing signals of one sensor, of which number `median` is its median.
 
     features: [stops, this sensor's features] float32.
+    span: the first and the last signal, where they are evenly spaced.
     """
 
     axis: Axis
     median: int
     features: Tensor
+    span: tuple[float, float] | None
 
 
 def _stops(sensor: Sensor, typical: list[float], count: int) -> Stops:
@@ -43,7 +45,8 @@ def _stops(sensor: Sensor, typical: list[float], count: int) -> Stops:
     features = torch.zeros(len(signals), 0)
     if features_of([sensor]):
         features = Features([sensor], torch.device("cpu"))([torch.tensor(signals, dtype=torch.float32)])
-    return Stops(Axis(port_title(sensor), len(captions), captions.__getitem__), at, features)
+    span = (low, high) if sensor.count is None and low < high else None
+    return Stops(Axis(port_title(sensor), len(captions), captions.__getitem__), at, features, span)
 
 
 class Slices:

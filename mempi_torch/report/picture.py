@@ -1,5 +1,6 @@
-"""A policy as one small image, for TensorBoard."""
+"""A policy and the report's charts as images, for TensorBoard."""
 
+from collections.abc import Sequence
 from functools import cache
 from math import prod
 
@@ -10,6 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from mempi_torch.policy.captions import Axis, column_axes, entry_axes, printable, split_axes
 from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
+from mempi_torch.report.chart import WIDTH, Chart
 from mempi_torch.report.colours import entry_colours
 
 PANEL = 192  # pixels on each side of one map
@@ -30,6 +32,35 @@ def policy_image(policy: Policy) -> np.ndarray:
     instead. Stripes mark the cells that training never saw. Of learned cells, it shows one slice.
     """
     return _grid_image(policy) if policy.tree is None else _tree_image(policy)
+
+
+def charts_image(charts: Sequence[Chart]) -> np.ndarray:
+    """[H, W, 3] uint8: charts of one height in up to two columns, under the legend of the first."""
+    columns, height = min(len(charts), 2), charts[0].height
+    rows, legend = -(-len(charts) // columns), MARGIN * len(charts[0].lines)
+    image = Image.new("RGB", (columns * WIDTH, legend + rows * height), "white")
+    for k, (name, colour) in enumerate(zip(charts[0].lines, charts[0].colours, strict=True)):
+        image.paste(colour, (4, k * MARGIN + 2, 16, k * MARGIN + 14))
+        _write(image, 22, k * MARGIN + 2, name)
+    for k, chart in enumerate(charts):
+        image.paste(_chart_image(chart), (k % columns * WIDTH, legend + k // columns * height))
+    return np.array(image)
+
+
+def _chart_image(chart: Chart) -> Image.Image:
+    image = Image.new("RGB", (WIDTH, chart.height), "white")
+    draw, left, right, bottom = ImageDraw.Draw(image), chart.across[0][0], chart.across[-1][0], chart.up[0][0]
+    for y, label in chart.up:
+        draw.line((left, y, right, y), "#e4e4e4")
+        _write(image, left - 6, y - 6, label, align=1)
+    for x, label in chart.across:
+        _write(image, x, bottom + 6, label, align=0.5)
+    _write(image, right, bottom + 20, chart.x_title, align=1)
+    _write(image, left, 8, chart.y_title)
+    for pieces, colour in reversed(list(zip(chart.lines.values(), chart.colours, strict=True))):
+        for piece in pieces:
+            draw.line(piece.ravel().tolist(), colour)
+    return image
 
 
 def _tree_image(policy: Policy) -> np.ndarray:
@@ -110,7 +141,10 @@ def _font() -> ImageFont.ImageFont | ImageFont.FreeTypeFont:
     return ImageFont.load_default()
 
 
-def _write(image: Image.Image, x: int, y: int, text: str) -> None:
+def _write(image: Image.Image, x: float, y: float, text: str, align: float = 0) -> None:
+    """align: the share of the text that lies left of x."""
     # Pillow's own font has few letters outside ASCII.
     spelled = printable(text.encode("ascii", "backslashreplace").decode(), 120)
-    ImageDraw.Draw(image).text((x, y), spelled, "black", _font())
+    ImageDraw.Draw(image).text(
+        (round(x - align * _font().getlength(spelled)), round(y)), spelled, "black", _font()
+    )

@@ -11,6 +11,7 @@ import torch
 from mempi_torch.policy.captions import Axis, captions_of, column_axes, entry_axes, split_axes
 from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy
+from mempi_torch.report.chart import round_ticks
 from mempi_torch.report.colours import entry_colours
 
 _MAX_CELLS = 500_000
@@ -61,8 +62,9 @@ def tree_view(policy: Policy, importance: Mapping[str, float]) -> dict[str, Any]
             "size": axis.size,
             "captions": list(map(axis.caption, range(axis.size))),
             "features": _float32(features),
+            "ticks": span and _round_places(*span),
         }
-        for axis, _, features in slices.stops
+        for axis, _, features, span in slices.stops
     ]
     position, tree = [stops.median for stops in slices.stops], slices.tree
     if len(axes) == 1:  # a map needs a second axis
@@ -79,6 +81,12 @@ def tree_view(policy: Policy, importance: Mapping[str, float]) -> dict[str, Any]
         "up": shown[1],
         "position": position,
     }
+
+
+def _round_places(low: float, high: float) -> list[tuple[float, str]]:
+    """The round numbers along an axis, each with its place. That of stop k is k + 0.5."""
+    ticks = (tick for tick in round_ticks(np.array([low, high]), 9).tolist() if low <= tick <= high)
+    return [((tick - low) / (high - low) * (_STOPS - 1) + 0.5, f"{tick:,.10g}") for tick in ticks]
 
 
 def _float32(numbers: torch.Tensor) -> str:

@@ -28,6 +28,7 @@ class Chunk:
     """L consecutive steps of B episodes.
 
     states: [L + 1, B], the state's bin before each step and after the last. None unless asked for.
+    signals: for each sensor, [L + 1, B], its reading or the change in one.
     columns: [L + 1, B], the table's column: observation and memory.
     entries: [L, B], what the behaviour chose: action and next memory.
         With learned cells, columns are the features, [L + 1, B, F], and entries are [L, B, actuators].
@@ -40,6 +41,7 @@ class Chunk:
     first_stage: int
     first_episode: int
     states: Tensor | None
+    signals: Sequence[Tensor]
     columns: Tensor
     entries: Tensor
     rewards: Tensor
@@ -213,7 +215,16 @@ class Batch:
             self._returns = self._returns + rollouts.discount**self.stage * terminal
         returns = self._returns if self.ended else None
         return Chunk(
-            first, self._first_episode, bins, torch.stack(columns), entries, rewards, alive, terminal, returns
+            first,
+            self._first_episode,
+            bins,
+            signals,
+            torch.stack(columns),
+            entries,
+            rewards,
+            alive,
+            terminal,
+            returns,
         )
 
     def _terminal_values(self) -> Tensor | None:

@@ -9,6 +9,7 @@ import torch
 
 from mempi_torch.counts.estimates import Estimates, StageEstimates
 from mempi_torch.declarations.memory import Memory
+from mempi_torch.export.c_header import table_bytes
 from mempi_torch.export.formats import export_policy
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem, Source
@@ -107,4 +108,5 @@ def train(
         summary, export = trainer.summary(keys.evaluation_episodes), export_policy(policy, "python", folder)
         summary |= last_check(export, trainer, summary, lambda: untouched) | {"warnings": notes}
     policy = with_envelope(policy, trainer)
+    summary["table_bytes"] = table_bytes(policy)
     return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

@@ -2,16 +2,21 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from textwrap import fill, indent
 from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
 from mempi_torch.learners.contract import Metrics
+from mempi_torch.policy.captions import printable
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.picture import policy_image
+from mempi_torch.report.chart import Chart
+from mempi_torch.report.outcome import outcome_rows
+from mempi_torch.report.page import size_chart
+from mempi_torch.report.picture import charts_image, policy_image
 from mempi_torch.runtime.errors import MempiError
 
 _COMPARISON = {"returns": {"estimated against measured": ["Multiline", ["return/(estimated|greedy|exact)"]]}}
@@ -39,6 +44,18 @@ class Board:
     def add_policy(self, policy: Policy, iteration: int) -> None:
         with self._writing():
             self._writer.add_image("policy/table", policy_image(policy), iteration, dataformats="HWC")
+
+    def add_report(self, signals: Sequence[Chart], summary: dict[str, Any]) -> None:
+        """The report's verdict and its key pictures."""
+        pictures = {"report/episodes": signals, "report/return_by_cells": [size_chart(summary)]}
+        lines = [*summary["warnings"], *(f"{name}: {text}" for name, text in outcome_rows(summary).items())]
+        # TensorBoard reads text as Markdown, in which an indented block is shown as it is.
+        block = "\n".join(indent(fill(printable(line, 2000), 100), " " * 4) for line in lines)
+        with self._writing():
+            self._writer.add_text("report/verdict", block, summary["iterations"])
+            for tag, charts in pictures.items():
+                if drawn := [chart for chart in charts if chart is not None]:
+                    self._writer.add_image(tag, charts_image(drawn), summary["iterations"], dataformats="HWC")
 
     def add_result(self, settings: dict[str, Any], summary: dict[str, Any]) -> None:
         flat = {

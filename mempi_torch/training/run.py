@@ -9,9 +9,11 @@ from typing import Any
 
 from tqdm import tqdm
 
+from mempi_torch.export.c_header import table_bytes
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.page import write_report
+from mempi_torch.report.page import importance_of, write_report
+from mempi_torch.report.signals import signal_charts
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 from mempi_torch.runtime.interrupts import Interrupted, Interrupts
 from mempi_torch.runtime.notices import noting_warnings
@@ -20,7 +22,7 @@ from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
 from mempi_torch.training.config import Config, build_source
 from mempi_torch.training.envelope import with_envelope
-from mempi_torch.training.film import film_episode
+from mempi_torch.training.examples import examples_of
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.last_check import last_check
 from mempi_torch.training.resume import CHANGEABLE, flattened
@@ -115,6 +117,7 @@ class Run:
         if policy.envelope:
             folder.save_policy(policy)
         summary |= {
+            "table_bytes": table_bytes(policy),
             "load_seconds": self._load_seconds,
             "stopped_by_signal": stopped_by,
             "warnings": self._notes,
@@ -123,11 +126,14 @@ class Run:
         folder.board.add_policy(policy, summary["iterations"])
         folder.board.add_result(flattened(self._fixed["config"] | {"resume": None}), summary)
         with interrupts.allowed():
-            frames, seconds_per_frame = film_episode(self.trainer.problem, policy)
-        write_report(
-            self.path / "report.html", policy, self.trainer.history, summary, frames, seconds_per_frame
-        )
+            self._report(folder, policy, summary)
         return summary
+
+    def _report(self, folder: RunFolder, policy: Policy, summary: dict[str, Any]) -> None:
+        episodes, frames, seconds_per_frame = examples_of(self.trainer.problem, policy)
+        signals, history = signal_charts(policy, episodes, importance_of(summary)), self.trainer.history
+        write_report(self.path / "report.html", policy, history, summary, frames, seconds_per_frame, signals)
+        folder.board.add_report(signals, summary)
 
     def _rebuilt(self) -> Source:
         with warnings.catch_warnings(action="ignore"):  # all were shown the first time
