@@ -39,14 +39,16 @@ def branched_values(
     generators = [generator_for(device, seed) for _ in moves]
     now, actions = states.repeated(len(moves)), firsts.flatten(0, 1)
     returns = now.memory.new_zeros(len(actions))
-    alive = returns == 0
+    alive, unmended, steps = returns == 0, returns.clone(), returns.clone()
     with blaming(f"{type(loop.simulator).__name__}.step"):
         for ahead, stage in enumerate(stages):
             actions = follow(loop.features(now)) if ahead else actions
             after, rewards, ended = loop.advance(now, actions, stage, generators)
+            unmended, steps = unmended.add_(rewards.where(alive, 0)), steps.add_(alive)
             rewards = objective.rewards(finite_at_ends(rewards, ended), loop.change(now, after))
             returns.add_(rewards.where(alive, 0), alpha=objective.discount**ahead)
             now, alive = after, alive if ended is None else alive > ended
+    loop.rollouts.blow_ups.note(unmended[: len(own)], steps[: len(own)])  # the other branches meet the same
     returns.add_(value(now, stages.stop).where(alive, 0), alpha=objective.discount ** len(stages))
 
     by_branch = returns.view(len(moves), -1)

@@ -3,26 +3,30 @@
 A balancing table that drifts slowly scores as well as one that does not, but its robot runs without end.
 """
 
+from math import nan
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.contract import has_steady_rewards
-from mempi_torch.simulation.rollouts import Rollouts
+from mempi_torch.simulation.drift import is_stationary
+from mempi_torch.simulation.rollouts import CHUNK_STEPS, Batch, Rollouts
 from mempi_torch.simulation.score import Score
 
 STRETCH = 10  # long episodes are this many times the horizon, and so many times fewer are collected
 CALM = 5  # and they explore so many times less, or they would end as early as the others
-_EPISODES = 48
+_FEWEST_EPISODES, _MOST_EPISODES = 48, 512
 _MOST_LOST = 0.1  # of the episodes that outlive the horizon; and of what a step gains over random commands
 
 
 class Endurance(NamedTuple):
     """
-    lasting: of the episodes that outlive the horizon, the share that also outlives the long one.
+    lasting: of the episodes that outlive the horizon, the share that is still going when the trial ends.
     early, late: their mean reward for a step, late in the first horizon and in the last.
     error: the standard error of that difference. floor: the reward for a step of random commands.
     """
@@ -45,27 +49,60 @@ class Endurance(NamedTuple):
         )
 
 
-def endurance_of(problem: Problem, behaviour: AnyBehaviour, random: float, seed: int) -> Endurance | None:
-    """random: the return of random commands. None if too few episodes outlive the horizon to tell."""
-    rollouts, horizon, batches = long_rollouts(problem), problem.horizon, []
-    if rollouts is None:
+@torch.inference_mode()
+def endurance_of(
+    problem: Problem, behaviour: AnyBehaviour, random: float, settings: Settings
+) -> Endurance | None:
+    """Episodes run on for `STRETCH` horizons, or until they show that the rest would be like the last.
+
+    random: the return of random commands. None if too few episodes outlive the horizon to tell.
+    """
+    rollouts, horizon = long_rollouts(problem), problem.horizon
+    if rollouts is None or STRETCH == 1:
         return None
-    for chunk in rollouts.chunks(
-        behaviour, min(_EPISODES, rollouts.batch), generator_for(problem.device, seed, "endurance")
-    ):
-        batches.append(
-            chunk.rewards if chunk.alive is None else chunk.rewards.where(chunk.alive[1:], torch.nan)
-        )
-    rewards = torch.cat(batches).cpu()
-    rewards = torch.nn.functional.pad(rewards, (0, 0, 0, rollouts.horizon - len(rewards)), value=torch.nan)
-    early, late = rewards[horizon // 2 : horizon].mean(0), rewards[-horizon:].mean(0)
-    outlived, lasted = ~early.isnan(), ~late.isnan()
-    if outlived.sum() < len(outlived) / 2:
+    hidden = problem.simulator.keeps_state  # so its drift cannot be seen
+    count = (
+        _FEWEST_EPISODES if hidden else min(max(settings.scoring_episodes, _FEWEST_EPISODES), _MOST_EPISODES)
+    )
+    generator = generator_for(problem.device, settings.seed, "endurance")
+    batch = Batch(rollouts, min(count, rollouts.batch), 0, generator)
+    _mean_rewards(batch, behaviour, horizon // 2)
+    early = _mean_rewards(batch, behaviour, horizon)
+    outlived = int(early.isfinite().sum())
+    if outlived < batch.size / 2:
         return None
-    drops = (early - late)[lasted] if lasted.sum() > 1 else early.new_zeros(2)
-    first, error = float(early.nanmean()), float(drops.std()) / len(drops) ** 0.5
+    for done in range(1, STRETCH):
+        states, halves = [batch.state.clone()], []
+        for stage in (done * horizon + horizon // 2, (done + 1) * horizon):
+            halves.append(_mean_rewards(batch, behaviour, stage))
+            states.append(batch.state.clone())
+        drops = early - (halves[0] + halves[1]) / 2
+        lasted = drops.isfinite()
+        found = _endurance(early, drops[lasted], random / horizon)
+        # Three more than were seen to end bounds the rate of endings with 95% confidence.
+        at_worst = (outlived - int(lasted.sum()) + 3) / (outlived * done) * (STRETCH - 1)
+        is_safe = not hidden and at_worst <= _MOST_LOST and not found.fails
+        if batch.ended or (is_safe and is_stationary(*(part.cpu()[lasted].double() for part in states))):
+            break
+    return found
+
+
+def _mean_rewards(batch: Batch, behaviour: AnyBehaviour, until: int) -> Tensor:
+    """[B], each episode's mean reward from now to stage `until`. NaN if it has ended by then."""
+    total, steps = torch.zeros(batch.size, dtype=torch.float64, device="cpu"), until - batch.stage
+    while batch.stage < until and not batch.ended:
+        chunk = batch.advance(behaviour, min(until - batch.stage, CHUNK_STEPS // batch.size), False)
+        sums = chunk.rewards.sum(0)
+        total += (sums if chunk.alive is None else sums.where(chunk.alive[-1], nan)).cpu()
+    return total / max(steps, 1) if batch.stage == until else total + nan
+
+
+def _endurance(early: Tensor, drops: Tensor, floor: float) -> Endurance:
+    """early: NaN for an episode that ended within the horizon. drops: of those that have lasted since."""
+    lasting, first = len(drops) / int(early.isfinite().sum()), float(early.nanmean())
+    drops = drops if len(drops) > 1 else drops.new_zeros(2)
     return Endurance(
-        float(lasted.sum() / outlived.sum()), first, first - float(drops.mean()), error, random / horizon
+        lasting, first, first - float(drops.mean()), float(drops.std()) / len(drops) ** 0.5, floor
     )
 
 

@@ -158,7 +158,7 @@ class LearnedCells(Learner):
         before, now, objective = (
             self.tables["best"],
             self.progress,
-            Objective(self.teacher.discount(1), self.price),
+            Objective(self.teacher.discount, self.price),
         )
         step = self.policy_iteration.step(
             before, self.teacher.standard, objective, self.length, now.gain, now.done
@@ -179,7 +179,7 @@ class LearnedCells(Learner):
     def _try_endurance(self) -> None:
         """A table that falls soon after the horizon is learned again, once, on longer episodes."""
         rule, floor = Rule(self._follow(self.tables["best"])), self.progress.floor / self.stretch
-        found = endurance_of(self.problem, rule, floor, self.settings.seed)
+        found = endurance_of(self.problem, rule, floor, self.settings)
         self.long_run, falls = self.ranks.from_leader([found and list(found), bool(found and found.falls)])
         stretch = min(STRETCH, _LONGEST_STRETCHED // self.problem.horizon)
         if (

@@ -94,7 +94,7 @@ class Progress:
         waiting = max(waiting, (now.done - now.stalled) // 3 * (left > _NEAR))
         length = 1 if left <= _NEAR else ceil(_ANNEAL_SHARE * now.done)
         if (now.stalled >= waiting and not now.lost) or now.done + length >= most or clock >= SEARCH_TIME:
-            length = max(length, min(patience + 2, most - now.done))
+            length = max(length, min(patience + 1, most - now.done))
             return replace(now.entering(ANNEAL), anneal_length=length, anneal_began=clock)
         return now
 
@@ -121,7 +121,7 @@ class Progress:
     def improved(self, lead: float, patient: bool = True) -> Progress:
         """patient: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
         now = self._counted(lead > _TRIFLE * self.gain)
-        over = now.stalled >= ((5 if self.is_behind else 2) if patient else 1) or now.done >= _MOST_STEPS
+        over = now.stalled >= (5 if self.is_behind and patient else 1) or now.done >= _MOST_STEPS
         return replace(now, phase=DONE) if over or self.phase == DONE else now
 
     def entering(self, phase: str) -> Progress:

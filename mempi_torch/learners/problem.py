@@ -12,6 +12,7 @@ from mempi_torch.files.logs.episode_log import EpisodeLog
 from mempi_torch.models.bound import affordable_bound
 from mempi_torch.models.model import Model
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.simulation.blow_ups import BlowUps
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.guard import require_declarations
 from mempi_torch.simulation.model_simulator import ModelSimulator
@@ -69,7 +70,7 @@ class Problem:
             self.interface = replace(self.interface, filters=bank)
         if isinstance(source, Model):
             self.model = replace(source, horizon=self.horizon, discount=self.discount).to(self.device)
-        self._source = source
+        self._source, self.blow_ups = source, BlowUps(self.horizon)
 
     def charging(self, switch_cost: float) -> "Problem":
         """The problem that training solves: this one, with a cost on each change of command."""
@@ -96,9 +97,11 @@ class Problem:
 
     def rollouts_of(self, interface: Interface, stretch: int = 1) -> Rollouts:
         """For a finished policy, which may have fewer filters than training had, or for longer episodes."""
-        return Rollouts(
+        rollouts = Rollouts(
             self.simulator, interface, self.horizon * stretch, self.discount, self.device, self.batch
         )
+        rollouts.blow_ups = self.blow_ups
+        return rollouts
 
     @cached_property
     def bound(self) -> tuple[float, str]:

@@ -1,16 +1,21 @@
 """What a simulator gives for commands that ignore the readings: random ones, and one held throughout."""
 
+from math import prod
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
+from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.declarations.interface import Interface
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.blow_ups import finite_at_ends
-from mempi_torch.simulation.guard import blaming, require_finite
-from mempi_torch.simulation.rollouts import END_CHECK, Rollouts
+from mempi_torch.simulation.behaviour import Rule
+from mempi_torch.simulation.rollouts import Rollouts
 
 _EPISODES, _SLOW_EPISODES = 64, 8  # for each way of commanding
 _MOST_HELD = 5  # levels, spread over each actuator's values, beside the one nearest its safe command
+_RANDOM = -1
 
 
 class OpenLoop(NamedTuple):
@@ -27,57 +32,63 @@ class OpenLoop(NamedTuple):
     steps: int
 
 
-@torch.inference_mode()
+_MEASURED: WeakKeyDictionary[Rollouts, dict[int, OpenLoop]] = WeakKeyDictionary()
+
+
 def open_loop(rollouts: Rollouts, seed: int) -> OpenLoop:
-    simulator, actuators, device = rollouts.simulator, rollouts.interface.actuators, rollouts.device
-    held = {tuple(min(a.values, key=lambda value: abs(value - (a.safe or 0))) for a in actuators): None}
-    for level in range(_MOST_HELD):
-        held[
-            tuple(sorted(a.values)[round(level / (_MOST_HELD - 1) * (len(a.values) - 1))] for a in actuators)
-        ] = None
-    each, generator = (
-        _SLOW_EPISODES if simulator.keeps_state else _EPISODES,
-        generator_for(device, seed, "open loop"),
+    """It is measured once, for training and for the verdict alike."""
+    known = _MEASURED.setdefault(rollouts, {})
+    if seed not in known:
+        known[seed] = _measured(rollouts, generator_for(rollouts.device, seed, "open loop"))
+    return known[seed]
+
+
+def _measured(rollouts: Rollouts, generator: torch.Generator) -> OpenLoop:
+    actuators, each = (
+        rollouts.interface.actuators,
+        _SLOW_EPISODES if rollouts.simulator.keeps_state else _EPISODES,
     )
-    ways = torch.tensor([[torch.nan] * len(actuators), *held], device=device).repeat_interleave(each, 0)
-    parts = [_run(rollouts, batch, generator) for batch in ways.split(rollouts.batch)]
-    returns, lengths = (torch.cat(part).view(-1, each).cpu() for part in zip(*parts, strict=True))
-    best = int(returns[1:].mean(1).argmax())
+    held = list(dict.fromkeys(zip(*map(_levels, actuators), strict=True)))
+    ways = torch.tensor([[_RANDOM] * len(actuators), *held], device=rollouts.device).repeat_interleave(
+        each, 0
+    )
+    returns, ended, steps = [], [], 0
+    for batch in ways.split(rollouts.batch):
+        for chunk in rollouts.chunks(_blind(rollouts.interface, batch, generator), len(batch), generator):
+            steps += chunk.steps
+        assert chunk.returns is not None
+        returns.append(chunk.returns)
+        ended.append(batch.new_zeros(len(batch)) if chunk.alive is None else (~chunk.alive[-1]).long())
+    earned, endings = (torch.cat(parts).view(-1, each).cpu().double() for parts in (returns, ended))
+    best = int(earned[1:].mean(1).argmax())
     return OpenLoop(
-        float(returns[0].mean()),
-        float(returns[1 + best].mean()),
-        float(returns[1 + best].std()) / each**0.5,
-        list(list(held)[best]),
-        float((lengths < rollouts.horizon).float().mean(1).min()) > 0.8,
-        int(lengths.sum()),
+        float(earned[0].mean()),
+        float(earned[1 + best].mean()),
+        float(earned[1 + best].std()) / each**0.5,
+        [actuator.values[k] for actuator, k in zip(actuators, held[best], strict=True)],
+        float(endings.mean(1).min()) > 0.8,
+        steps,
     )
 
 
-def _run(
-    rollouts: Rollouts, held: torch.Tensor, generator: torch.Generator
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """(returns, lengths). held: [B, actuators], NaN where the commands are random."""
-    simulator, name, size = rollouts.simulator, type(rollouts.simulator).__name__, len(held)
-    values = [torch.tensor(a.values, device=held.device).float() for a in rollouts.interface.actuators]
-    with blaming(f"{name}.reset"):
-        state = simulator.reset(size, generator).state
-    returns, lengths = held.new_zeros(2, size)
-    alive, is_random = returns == 0, held.isnan()
-    with blaming(f"{name}.step"):
-        for stage in range(rollouts.horizon):
-            drawn = [v[torch.randint(len(v), (size,), generator=generator, device=v.device)] for v in values]
-            state, _, rewards, ended = simulator.step(
-                state, torch.stack(drawn, 1).where(is_random, held), stage, generator
-            )
-            assert rewards is not None
-            returns.add_(
-                finite_at_ends(rewards.float(), ended).where(alive, 0), alpha=rollouts.discount**stage
-            )
-            lengths, alive = lengths.add_(alive), alive if ended is None else alive > ended
-            if stage % END_CHECK == END_CHECK - 1 and not bool(alive.any()):
-                break
-    with blaming(f"{name}.terminal_value"):
-        if (final := simulator.terminal_value(state)) is not None:
-            returns.add_(final.float().view(-1).where(alive, 0), alpha=rollouts.discount**rollouts.horizon)
-    require_finite(returns[None], "the reward", stage)
-    return returns, lengths
+def _levels(actuator: Actuator) -> list[int]:
+    """The indices of the values to hold."""
+    values = actuator.values
+    rising = sorted(range(len(values)), key=values.__getitem__)
+    safest = min(rising, key=lambda k: abs(values[k] - (actuator.safe or 0)))
+    return [safest, *(rising[round(k / (_MOST_HELD - 1) * (len(values) - 1))] for k in range(_MOST_HELD))]
+
+
+def _blind(interface: Interface, held: Tensor, generator: torch.Generator) -> Rule:
+    """held: [B, actuators], the index of each command, or `_RANDOM`."""
+    sizes = [len(actuator.values) for actuator in interface.actuators]
+    counts, is_random = held.new_tensor(sizes), held == _RANDOM
+    digits = [] if interface.is_learned else range(len(sizes))  # declared bins number all combinations
+    places = held.new_tensor([prod(sizes[k + 1 :]) * interface.memory_choices for k in digits])
+
+    def choose(_: Tensor) -> Tensor:
+        draws = torch.rand(held.shape, generator=generator, device=held.device)
+        actions = (draws * counts).long().where(is_random, held)
+        return actions if interface.is_learned else (actions * places).sum(1)
+
+    return Rule(choose)

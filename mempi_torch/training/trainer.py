@@ -156,7 +156,7 @@ class Trainer:
                 baseline = open_loop(problem.rollouts, seed)
                 endurance = Endurance(*diagnosis.long_run) if diagnosis.long_run else None
                 if learner.settings.stationary and (endurance is None or learner.settings.switch_cost):
-                    endurance = endurance_of(problem, self._behaviour(), baseline.random, seed)
+                    endurance = endurance_of(problem, self._behaviour(), baseline.random, learner.settings)
         except MempiError as error:  # the table is still worth keeping
             warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
             return {}
@@ -166,7 +166,7 @@ class Trainer:
             *verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short),
             *verdict.on_teacher(score, baseline, diagnosis, phases, bool(problem.interface.filters)),
             *verdict.on_endurance(endurance, diagnosis.growing),
-            *verdict.on_blow_ups(learner.problem.rollouts.blow_ups),
+            *verdict.on_blow_ups(learner.problem.blow_ups),
         ):
             warnings.warn(finding, stacklevel=1)
         lasting = endurance and endurance.lasting

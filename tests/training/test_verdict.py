@@ -138,7 +138,7 @@ class Heating(Simulator):
 
 def test_endurance_tells_a_table_that_lasts_from_one_that_does_not():
     always, cooling = (
-        endurance_of(Problem(Heating()), Rule(lambda heat, most=most: (heat < most).long()), 50, 0)
+        endurance_of(Problem(Heating()), Rule(lambda heat, most=most: (heat < most).long()), 50, Settings())
         for most in (999, 10)
     )
     assert (always.lasting, always.fails, cooling.lasting, cooling.fails) == (0, True, 1, False)
