@@ -26,7 +26,7 @@ lint: .venv/dev
 	$(BIN)/deptry mempi_torch simulators --no-ansi
 
 benchmarks: .venv/benchmarks .venv/rltools
-	$(BIN)/python benchmarks/peers.py .venv/rltools/bin/python $(ARGS)
+	$(BIN)/python -m benchmarks.speed.peers .venv/rltools/bin/python $(ARGS)
 
 # RLtools must run in a process without torch.
 .venv/rltools: | .venv/core

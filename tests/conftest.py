@@ -57,7 +57,7 @@ def refusal(mempi):
 @pytest.fixture(scope="session")
 def gymnasium_returns():
     """The returns of a run's exported policy.py in Gymnasium's own environment."""
-    return runpy.run_path(str(ROOT / "benchmarks" / "gymnasium_score.py"))["exported_returns"]
+    return runpy.run_path(str(ROOT / "benchmarks" / "bins" / "gymnasium_score.py"))["exported_returns"]
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import mempi_torch
-from benchmarks import boards
+from benchmarks.export import boards
 from mempi_torch.learners import endurance
 from mempi_torch.teacher import practice
 

@@ -1,4 +1,4 @@
-"""The shipped configs, scored in Gymnasium's own environments. benchmarks/targets.py uses more seeds."""
+"""The shipped configs, scored in Gymnasium's own environments. benchmarks/bins/targets.py uses more seeds."""
 
 from statistics import mean
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Our cart-pole at about the size of MuJoCo's InvertedPendulum, for benchmarks/transfer.py.
+# Our cart-pole at about the size of MuJoCo's InvertedPendulum, for benchmarks/trust/transfer.py.
 defaults:
   - override /env: cartpole
 

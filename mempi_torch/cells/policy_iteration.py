@@ -31,6 +31,7 @@ class Improved(NamedTuple):
     """
     outcomes: of `table`, on the episodes that chose it. lead: what it surely gained there.
     length: for the next move of the splits. samples, behaviour: the ε-soft episodes, and their return.
+    before: the old table's return, on the episodes of `outcomes`.
     """
 
     table: Trees
@@ -39,6 +40,7 @@ class Improved(NamedTuple):
     length: float
     samples: Samples
     behaviour: float
+    before: float
 
 
 class PolicyIteration:
@@ -80,7 +82,8 @@ class PolicyIteration:
             k = int(leads[1 : 1 + len(moved)].argmax())
             length = (lengths[k] * length) ** 0.5 if leads[1 + k] > 0 else length / 2
         length = min(max(length, _LENGTHS[0]), _LENGTHS[1])
-        return Improved(tables[best], outcomes.of(best), float(leads[best]), length, samples, behaviour)
+        lead, before = float(leads[best]), float(outcomes.returns[:, 0].mean())
+        return Improved(tables[best], outcomes.of(best), lead, length, samples, behaviour, before)
 
     def _evaluate(
         self, samples: Samples, follow: Choice, standard: Whitening, objective: Objective

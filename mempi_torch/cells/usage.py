@@ -1,14 +1,16 @@
 """How a finished table uses its actuators and its sensors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mempi_torch.cells.experience import Experience
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.behaviour import AnyBehaviour, Rule
+from mempi_torch.simulation.behaviour import AnyBehaviour
+from mempi_torch.simulation.collector import Choice
 from mempi_torch.simulation.rollouts import Rollouts
-from mempi_torch.simulation.score import score_behaviour
 
 
 def command_use(rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, seed: int) -> dict[str, Any]:
@@ -31,20 +33,23 @@ def command_use(rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, seed
 
 
 def sensor_importance(
-    rollouts: Rollouts, rule: Rule, points: Tensor, episodes: int, seed: int
+    experience: Experience, follow: Choice, points: Tensor, episodes: int
 ) -> dict[str, float]:
     """The return lost when a sensor's features and filters are drawn from `points`, [N, F], at each step."""
-    device, draws = rollouts.device, generator_for(rollouts.device, seed, "stand-ins")
+    rollouts, device, draws = experience.rollouts, experience.device, experience.own("stand-ins")
     names = [sensor.name for sensor in rollouts.interface.sensors]
     filtered = [names.index(f.of) if f.kind == "change" else -2 for f in rollouts.interface.filters]
     owners = torch.tensor([feature.sensor for feature in rollouts.features.listed] + filtered, device=device)
 
-    def without(sensor: int) -> float:
+    def without(sensors: Sequence[int]) -> Choice:
+        replaced = (owners == owners.new_tensor(sensors)[:, None])[:, None]
+
         def choose(features: Tensor) -> Tensor:
-            rows = torch.randint(len(points), (len(features),), generator=draws, device=device)
-            return rule.choose(torch.where(owners == sensor, points[rows], features))
+            groups = features.unflatten(0, (len(sensors), -1))
+            rows = torch.randint(len(points), groups.shape[1:2], generator=draws, device=device)
+            return follow(torch.where(replaced, points[rows], groups).flatten(0, 1))
 
-        return score_behaviour(rollouts, Rule(choose), episodes, generator_for(device, seed, "usage")).mean
+        return choose
 
-    whole = without(-1)
-    return {sensor.name: whole - without(k) for k, sensor in enumerate(rollouts.interface.sensors)}
+    whole, *others = experience.outcomes(range(-1, len(names)), without, episodes).returns.mean(0).tolist()
+    return {name: whole - earned for name, earned in zip(names, others, strict=True)}

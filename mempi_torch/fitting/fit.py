@@ -14,8 +14,8 @@ from mempi_torch.fitting.logs import Logs, read_logs
 from mempi_torch.fitting.model import TIMING, Model
 from mempi_torch.fitting.plant import Builder, Plant
 from mempi_torch.fitting.ranges import Ranges
+from mempi_torch.fitting.sampled_states import sample_moves
 from mempi_torch.fitting.solver import Report, Solution, Solver, withdrawn
-from mempi_torch.fitting.wandering import wander
 from mempi_torch.simulation.guard import require_declarations
 
 WHOLE_STEP = 0.2  # steps: a delay this near a whole number counts as that
@@ -85,7 +85,7 @@ def fit_log(
     recording, other = read_logs(logs if isinstance(logs, Logs) else Logs([logs]), simulator, step)
     report("exploring the simulator")
     with torch.no_grad():
-        moves = wander(simulator, recording, device, seed)
+        moves = sample_moves(simulator, recording, device, seed)
     model = Model(
         Plant(simulator, build, arguments, ranges, moves, device, recording.sensors), recording, moves
     )

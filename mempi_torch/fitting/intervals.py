@@ -34,7 +34,7 @@ class Intervals(NamedTuple):
 
 
 def intervals_of(errors: Tensor, slope: Tensor, blind: Tensor, others: Sequence[Tensor] = ()) -> Intervals:
-    """errors: [S, I], and slope: [S, I, P + 2], in deviations. blind: as from `blind_spots`.
+    """errors: [S, I], and slope: [S, I, P + 2], in deviations. blind: as from `unidentifiable_directions`.
 
     others: each [P + 2], the way to another estimate that the log supports as well. An exact simulator
         would have none, so they measure what it lacks, and each interval takes them in.

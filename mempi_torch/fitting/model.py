@@ -10,7 +10,7 @@ from torch import Tensor
 from mempi_torch.fitting.differences import periods_of, shortest
 from mempi_torch.fitting.plant import Plant
 from mempi_torch.fitting.recording import Recording, Segments, can_mix
-from mempi_torch.fitting.wandering import Moves
+from mempi_torch.fitting.sampled_states import Moves
 from mempi_torch.runtime.errors import require
 
 # From states [C, S, D] and the number of a row, to the next states and the errors of its readings [C, S, K].

@@ -5,8 +5,8 @@ import torch
 from scipy.optimize import least_squares, lsq_linear
 from torch import Tensor
 
-from mempi_torch.fitting.blind_spots import blind_spots
 from mempi_torch.fitting.differences import nudged, slopes
+from mempi_torch.fitting.identifiability import unidentifiable_directions
 from mempi_torch.fitting.kalman import Track, innovations
 from mempi_torch.fitting.model import FRACTION, WHOLE, Model
 from mempi_torch.fitting.recording import Segments
@@ -21,7 +21,7 @@ class Objective:
 
     def __init__(self, model: Model, segments: Segments, candidate: Tensor, track: Track) -> None:
         self.model, self.segments, self.track = model, segments, track
-        self.blind = blind_spots(model, candidate, segments, track)
+        self.blind = unidentifiable_directions(model, candidate, segments, track)
         self._pull = _PULL * torch.eye(len(self.blind)) + _BLIND_PULL * self.blind
 
     def misses(self, candidates: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.fitting.calm import Calm
 from mempi_torch.fitting.differences import periods_of, shortest
+from mempi_torch.fitting.noise_free import NoiseFree
 from mempi_torch.fitting.ranges import Ranges
 from mempi_torch.fitting.recording import continuous_columns
-from mempi_torch.fitting.wandering import Moves
+from mempi_torch.fitting.sampled_states import Moves
 from mempi_torch.runtime.devices import generator_for, widest_float
 from mempi_torch.runtime.errors import MempiError, require, suggestion
 from mempi_torch.simulation.contract import Simulator
@@ -56,13 +56,13 @@ class Plant:
         # `reset` may write a parameter into the state.
         self._constant = (torch.cat([moves.state, moves.next_state]) == moves.state[0]).all(0)
         self._unrounded: set[int] = set()
-        self._calm, self._calm_reset, self._roundings = True, False, 0
+        self._noise_free, self._noise_free_reset, self._roundings = True, False, 0
         self.dtype = widest_float(device)
         try:
             self._probed(simulator)
         except MempiError:  # such as a product with a float32 matrix
             self.dtype = torch.float32
-        self._calm_reset = not self._is_function()
+        self._noise_free_reset = not self._is_function()
         require(
             self._is_function(),
             f"{self._name}.step gives different results for one state; keep all that it remembers in the "
@@ -77,7 +77,7 @@ class Plant:
             if name in arguments and not self._can_set(name, value)
         ]
         self.stretches = "time_step" not in ranges.names and self._follows_time_step()
-        self._calm = bool(self._unrounded) or self._draws()
+        self._noise_free = bool(self._unrounded) or self._draws()
 
     def with_values(self, values: Tensor) -> Stepper:
         """For a batch in which each member has its own parameters, [B, P]."""
@@ -115,7 +115,7 @@ class Plant:
         state, commands = state.to(self._device, self.dtype), commands.to(self._device, torch.float32)
         with blaming(f"{self._name}.step"), torch.no_grad():
             self.simulator.reset(len(state), self._generator)
-            with Calm():
+            with NoiseFree():
                 ended = self.simulator.step(state, commands, 0, self._generator).terminated
         return torch.zeros(len(state), dtype=torch.bool) if ended is None else ended.cpu()
 
@@ -124,7 +124,7 @@ class Plant:
             simulator = deepcopy(original)
             if parameters:
                 simulator.set_parameters({k: v.to(self._device, self.dtype) for k, v in parameters.items()})
-            with Calm() if self._calm_reset else nullcontext():
+            with NoiseFree() if self._noise_free_reset else nullcontext():
                 start = simulator.reset(batch, self._generator)
             first = start.state.cpu().double()
         shapes = (batch, len(self._constant)), (batch, self._inputs)
@@ -133,13 +133,17 @@ class Plant:
 
         def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> tuple[Tensor, Tensor]:
             state = first.where(self._constant, state).to(self._device, self.dtype)
-            commands, calm = commands.to(self._device, torch.float32), Calm(self._unrounded)
-            with blaming(f"{self._name}.step"), torch.no_grad(), calm if self._calm else nullcontext():
+            commands, noise_free = commands.to(self._device, torch.float32), NoiseFree(self._unrounded)
+            with (
+                blaming(f"{self._name}.step"),
+                torch.no_grad(),
+                noise_free if self._noise_free else nullcontext(),
+            ):
                 if length is not None and original.time_step:
                     simulator.set_parameters({"time_step": (length * original.time_step).to(state)})
                 result = simulator.step(state, commands, stage, self._generator)
             require((result.state.shape, result.readings.shape) == shapes, mistake)
-            self._roundings = calm.roundings
+            self._roundings = noise_free.roundings
             return result.state.cpu().double(), result.readings[:, self._columns].cpu().double()
 
         return step
@@ -187,11 +191,11 @@ class Plant:
         return bool((growth[smooth] > 0.5).any() and (growth[smooth].abs() > 1e-4).all())
 
     def _draws(self) -> bool:
-        """Whether `step` is random at all. If not, it runs twice as fast outside `Calm`."""
-        calm, self._calm = self._probed(self.simulator), False
-        step, before = self._stepper(self.simulator, {}, len(calm)), self._generator.get_state()
+        """Whether `step` is random at all. If not, it runs twice as fast outside `NoiseFree`."""
+        noise_free, self._noise_free = self._probed(self.simulator), False
+        step, before = self._stepper(self.simulator, {}, len(noise_free)), self._generator.get_state()
         plain = torch.cat(step(self._probes.state, self._probes.commands, 0, None), 1)
-        return self._distance(calm, plain) > 0 or not torch.equal(before, self._generator.get_state())
+        return self._distance(noise_free, plain) > 0 or not torch.equal(before, self._generator.get_state())
 
     def _nominal(self, name: str, arguments: Mapping[str, object]) -> float:
         """NaN for one that only the simulator's own `set_parameters` knows."""

@@ -73,7 +73,8 @@ def declared(
 ) -> tuple[list[Sensor], list[str]]:
     """The sensors, and a description of the bins that were chosen.
 
-    pilot: [N, W], the pool's numbers. learned: quantities that say nothing on bins become learned sensors.
+    pilot: [N, W], the vector env's numbers.
+    learned: quantities that say nothing on bins become learned sensors.
     """
     sensors: dict[str, Sensor] = {}
     choices = []

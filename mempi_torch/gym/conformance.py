@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mempi_torch.gym.attributes import Attribute
-from mempi_torch.gym.copies import Copy, Recipe
 from mempi_torch.gym.masks import USUAL_NAMES, found_mask, legal_actions, nearest_legal
-from mempi_torch.gym.streams import layers
+from mempi_torch.gym.vector.copies import Copy, Recipe
+from mempi_torch.gym.vector.seeding import layers
 from mempi_torch.runtime.errors import MempiError, require
 
 _NEW_API = (
@@ -48,7 +48,7 @@ def conforming(copy: Copy, parameters: Mapping[str, float], mask: bool | str | N
     limits = [layer._max_episode_steps for layer in layers(env)[-1:] if type(layer).__name__ == "TimeLimit"]
     limit = env.spec.max_episode_steps if env.spec else next(iter(limits), None)
     # This one keeps its Box2D world, whose order of contacts depends on earlier episodes.
-    recipe = replace(recipe, wears=type(env.unwrapped).__name__ == "BipedalWalker")
+    recipe = replace(recipe, needs_new_copy=type(env.unwrapped).__name__ == "BipedalWalker")
     return replace(
         recipe, parameters=settings, limit=limit, stock=stock, movable=stock, seeds=seeds, mask=name
     )

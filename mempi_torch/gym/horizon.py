@@ -3,18 +3,18 @@
 from math import ceil
 
 from mempi_torch.gym.actions import Actions
-from mempi_torch.gym.pilot import LONGEST, Pilot, fly_pilot
-from mempi_torch.gym.pools import Pool
+from mempi_torch.gym.pilot import LONGEST, Pilot, run_pilot
+from mempi_torch.gym.vector.vector_env import VectorEnv
 
 DEFAULT_HORIZON = 200
 _PATIENCE = 10_000  # steps for which an episode's own end is awaited
 
 
-def found_horizon(pilot: Pilot, pool: Pool, actions: Actions) -> tuple[int, str]:
+def found_horizon(pilot: Pilot, envs: VectorEnv, actions: Actions) -> tuple[int, str]:
     """The horizon, and the reason for it."""
     ends = pilot.terminations + pilot.truncations
     if pilot.unfinished:
-        patient = fly_pilot(pool, actions, 3, 1, _PATIENCE)
+        patient = run_pilot(envs, actions, 3, 1, _PATIENCE)
         if not patient.unfinished and patient.longest > LONGEST:
             pilot, ends = patient, patient.terminations + patient.truncations
     last = pilot.longest

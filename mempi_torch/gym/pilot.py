@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mempi_torch.gym.actions import Actions
-from mempi_torch.gym.pools import Pool
+from mempi_torch.gym.vector.vector_env import VectorEnv
 
 LONGEST = 1000  # steps of an episode, where the environment has no limit
 _MAX_ROUNDS = 20
@@ -14,7 +14,7 @@ _MAX_ROUNDS = 20
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """
-    numbers: [N, W], what the pool gave at each moment at which an action was taken.
+    numbers: [N, W], what the vector env gave at each moment at which an action was taken.
     masks: [N, flags], what was legal then, if the environment has a mask.
     rewards, stages: [N], what each action earned, and the steps before it in its episode.
     truncations, terminations: the length of each episode that the environment ended by itself in that way.
@@ -40,7 +40,7 @@ class Pilot:
         return self.longest if fixed else None
 
 
-def fly_pilot(pool: Pool, actions: Actions, episodes: int, steps: int, longest: int = LONGEST) -> Pilot:
+def run_pilot(envs: VectorEnv, actions: Actions, episodes: int, steps: int, longest: int = LONGEST) -> Pilot:
     """Rounds of `episodes` episodes, until there are `steps` steps.
 
     The seed is fixed, so that a config means the same bins in every run, on resuming and on every rank.
@@ -50,14 +50,14 @@ def fly_pilot(pool: Pool, actions: Actions, episodes: int, steps: int, longest: 
     # Actions that are held for a while reach much farther than ones that are drawn anew at each step.
     changes = np.geomspace(1, 0.05, episodes)[:, None]
     for _ in range(_MAX_ROUNDS):
-        for change in np.split(changes, episodes if pool.recipe.shared else 1):
+        for change in np.split(changes, episodes if envs.recipe.shared else 1):
             size = len(change)
-            numbers, running = pool.reset(size, int(random.integers(2**48))), np.arange(size)
+            numbers, running = envs.reset(size, int(random.integers(2**48))), np.arange(size)
             commands = actions.random(size, random)
-            for length in range(1, (pool.recipe.limit or longest) + 1):
+            for length in range(1, (envs.recipe.limit or longest) + 1):
                 seen.append(numbers)
-                masks.append(pool.masks(running) if pool.recipe.mask else np.empty((len(running), 0), bool))
-                outcome = pool.step(running, actions.of(commands))
+                masks.append(envs.masks(running) if envs.recipe.mask else np.empty((len(running), 0), bool))
+                outcome = envs.step(running, actions.of(commands))
                 rewards.append(outcome.rewards)
                 stages += [length - 1] * len(running)
                 truncations += [length] * int((outcome.truncated & ~outcome.terminated).sum())

@@ -10,10 +10,10 @@ import numpy as np
 
 from mempi_torch.declarations.config_entries import BIN_KEYS, CHANGE_KEYS
 from mempi_torch.gym.attributes import Attribute
-from mempi_torch.gym.copies import Copy
 from mempi_torch.gym.entries import Entries, checked_entries
 from mempi_torch.gym.names import Names
 from mempi_torch.gym.spaces import Element, without_wide_integers
+from mempi_torch.gym.vector.copies import Copy
 from mempi_torch.runtime.errors import MempiError, require
 
 _SOURCE_KEYS = ("source", "angle_of")
@@ -23,7 +23,7 @@ _SOURCE_KEYS = ("source", "angle_of")
 class Quantity:
     """
     where: its key in the config. settings: what the config says about its bins.
-    columns: of the pool's numbers: one, the cosine and sine of an angle, or none for a change sensor.
+    columns: of the vector env's numbers: one, the cosine and sine of an angle, or none for a change sensor.
     element: what the space says about its values.
     """
 

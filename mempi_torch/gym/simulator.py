@@ -13,18 +13,18 @@ from torch import Tensor
 
 from mempi_torch.declarations.memory import MEMORY_KINDS
 from mempi_torch.gym.conformance import conforming
-from mempi_torch.gym.copies import Copy, Recipe
-from mempi_torch.gym.drive import Driver
 from mempi_torch.gym.entries import Entries
+from mempi_torch.gym.export_driver import Driver
 from mempi_torch.gym.horizon import DEFAULT_HORIZON, found_horizon
+from mempi_torch.gym.independence import probed
 from mempi_torch.gym.masks import illegal_cost as chosen_cost
-from mempi_torch.gym.pilot import fly_pilot
-from mempi_torch.gym.pools import Pool
-from mempi_torch.gym.probe import probed
+from mempi_torch.gym.pilot import run_pilot
 from mempi_torch.gym.quantities import Reader
 from mempi_torch.gym.spaces import IMAGE_ADVICE
+from mempi_torch.gym.vector.copies import Copy, Recipe
+from mempi_torch.gym.vector.vector_env import VectorEnv
+from mempi_torch.gym.vector.workers import MOST_UNASKED
 from mempi_torch.gym.wiring import Wiring
-from mempi_torch.gym.workers import MOST_UNASKED
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.simulation.contract import Simulator, Step
@@ -99,33 +99,33 @@ class GymSimulator(Simulator):
                 sensors is not None or legacy or not first.observations.has_image, f"{id}: {IMAGE_ADVICE}"
             )
             first.recipe = conforming(first, parameters or {}, False if legacy else mask)
-            self._pool = pool = Pool(first.recipe if legacy else probed(first, shared, self._say))
-            if pool.recipe.exclusive:
+            self._envs = envs = VectorEnv(first.recipe if legacy else probed(first, shared, self._say))
+            if envs.recipe.exclusive:
                 first.env.close()
             self._wiring = wiring = Wiring(
-                pool, sensors, state, actuators, learn, hide, changes, legacy, self._say
+                envs, sensors, state, actuators, learn, hide, changes, legacy, self._say
             )
-            seeks_end = horizon is None and pool.recipe.limit is None and not legacy
-            thorough = wiring.needs_pilot or seeks_end or pool.recipe.mask
-            pilot = fly_pilot(pool, wiring.actions, *((24, 4000) if thorough else (4, 200)))
+            seeks_end = horizon is None and envs.recipe.limit is None and not legacy
+            thorough = wiring.needs_pilot or seeks_end or envs.recipe.mask
+            pilot = run_pilot(envs, wiring.actions, *((24, 4000) if thorough else (4, 200)))
             self.sensors, self.state_bins = wiring.declarations(pilot.numbers)
-            self.actuators, self.max_batch = wiring.actions.actuators, 1 if pool.recipe.shared else None
+            self.actuators, self.max_batch = wiring.actions.actuators, 1 if envs.recipe.shared else None
 
             if horizon is not None:
                 require(pilot.own_limit is None or horizon <= pilot.own_limit, self._too_long(pilot.longest))
-            self.horizon = int(horizon or pilot.own_limit or pool.recipe.limit or DEFAULT_HORIZON)
+            self.horizon = int(horizon or pilot.own_limit or envs.recipe.limit or DEFAULT_HORIZON)
             # The pilot's episodes all ended, so a horizon that cuts a better one may hide its rewards.
             self._cut_is_news = False
             if seeks_end and not pilot.own_limit:
-                self.horizon, reason = found_horizon(pilot, pool, wiring.actions)
+                self.horizon, reason = found_horizon(pilot, envs, wiring.actions)
                 self._say(f"it has no time limit; chose horizon={self.horizon}: {reason}")
                 self._cut_is_news = not pilot.unfinished
-        if pool.recipe.mask:
+        if envs.recipe.mask:
             readings = np.stack([quantity.read(pilot.numbers) for quantity in wiring.inputs], 1)
             cost = chosen_cost(readings, pilot.masks, pilot.rewards) if illegal_cost is None else illegal_cost
-            pool.revise(illegal_cost=cost)
+            envs.revise(illegal_cost=cost)
             self._say(
-                f"a command that {pool.recipe.mask} forbids becomes the nearest legal one, at "
+                f"a command that {envs.recipe.mask} forbids becomes the nearest legal one, at "
                 f"env.illegal_cost={cost:g}; the export sees no mask, so guard its commands in the same way"
             )
         self.runs_past_horizon = False  # an environment may truncate there by itself
@@ -137,11 +137,11 @@ class GymSimulator(Simulator):
             )
         self._truncation_is_news = self.time_invariant and time_invariant is None
         self._readers, self.former_names = (Reader(wiring.state), Reader(wiring.inputs)), wiring.former_names
-        pool.crew.processes = int(workers or min(usable_cores(), MOST_UNASKED))
+        envs.dispatcher.processes = int(workers or min(usable_cores(), MOST_UNASKED))
         self._begin(np.empty((0, 0)))
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
-        self._begin(self._pool.reset(episodes, _drawn_seed(generator)))
+        self._begin(self._envs.reset(episodes, _drawn_seed(generator)))
         return Step(*self._sensed(generator.device))
 
     def restart(self, over: Tensor, generator: torch.Generator) -> Step:
@@ -150,7 +150,7 @@ class GymSimulator(Simulator):
         require(len(over) == len(self._ages), f"{self.id}: restart needs the batch of the latest reset")
         chosen = np.flatnonzero(over.cpu().numpy())
         if len(chosen):
-            self._numbers[chosen] = self._pool.restart(chosen, _drawn_seed(generator))
+            self._numbers[chosen] = self._envs.restart(chosen, _drawn_seed(generator))
             self._ages[chosen], self._ended[chosen] = 0, False
             self._cut.difference_update(chosen.tolist())
         return Step(*self._sensed(generator.device))
@@ -164,7 +164,7 @@ class GymSimulator(Simulator):
         rewards = np.zeros(episodes, np.float32)
         self._ages += 1
         if len(running):
-            outcome = self._pool.step(running, self._wiring.actions.of(commands.cpu().numpy()))
+            outcome = self._envs.step(running, self._wiring.actions.of(commands.cpu().numpy()))
             self._numbers[running], rewards[running] = outcome.numbers, outcome.rewards
             self._ended[running] = outcome.terminated
             if self._cut_is_news or np.count_nonzero(outcome.truncated):
@@ -173,7 +173,7 @@ class GymSimulator(Simulator):
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         """A parameter's name is an attribute path in the unwrapped environment."""
-        self._pool.set_parameters({path: values.cpu().numpy() for path, values in parameters.items()})
+        self._envs.set_parameters({path: values.cpu().numpy() for path, values in parameters.items()})
 
     def drive(
         self,
@@ -184,9 +184,9 @@ class GymSimulator(Simulator):
         discount: float | None = None,
     ) -> list[float]:
         """The returns of an exported policy.py's `Controller` in a freshly made environment."""
-        self._pool.make_way()
+        self._envs.make_way()
         wiring, discount = self._wiring, self.discount if discount is None else discount
-        driver = Driver(self._pool.recipe, [quantity.columns for quantity in wiring.inputs], wiring.actions)
+        driver = Driver(self._envs.recipe, [quantity.columns for quantity in wiring.inputs], wiring.actions)
         with blaming(f"driving the export in {self.id}"):
             returns = driver.returns(make_controller(), episodes, seed, horizon or self.horizon, discount)
         if driver.illegal:

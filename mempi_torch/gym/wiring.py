@@ -16,15 +16,15 @@ from mempi_torch.gym.bins import (
 )
 from mempi_torch.gym.entries import Entries
 from mempi_torch.gym.names import Names
-from mempi_torch.gym.pools import Pool
 from mempi_torch.gym.presets import preset_for
 from mempi_torch.gym.quantities import Quantity, Sources
+from mempi_torch.gym.vector.vector_env import VectorEnv
 
 MAX_BINNED = 4  # continuous numbers in an observation whose cells are not learned unasked
 
 
 class Wiring:
-    """The arguments are those of `GymSimulator`. The pool is told which attributes to read.
+    """The arguments are those of `GymSimulator`. The vector env is told which attributes to read.
 
     asked: a setting calls for learned cells.
     learned: the cells are learned, so the state has no bins.
@@ -34,7 +34,7 @@ class Wiring:
 
     def __init__(
         self,
-        pool: Pool,
+        envs: VectorEnv,
         sensors: Entries | None,
         state: Entries | None,
         actuators: Entries | None,
@@ -44,9 +44,9 @@ class Wiring:
         legacy: bool,
         say: Callable[[str], None],
     ) -> None:
-        sample, self._say = pool.sample(), say
+        sample, self._say = envs.sample(), say
         sources = Sources(sample, legacy)
-        preset = {} if asked else preset_for(pool.recipe.id)
+        preset = {} if asked else preset_for(envs.recipe.id)
         wanted = {"sensors": sensors, "state": state, "actuators": actuators}
         if borrowed := [key for key, entries in wanted.items() if entries is None and preset]:
             say(f"took {', '.join(borrowed)} from env={preset['name']}")
@@ -77,7 +77,7 @@ class Wiring:
                 if max(q.columns) < len(sources.elements)
             )
             say(f"with env.hide, the controller reads {', '.join(places)}")
-        pool.revise(attributes=tuple(sources.attributes), restarts=self.learned)
+        envs.revise(attributes=tuple(sources.attributes), restarts=self.learned)
 
     @property
     def needs_pilot(self) -> bool:
@@ -85,7 +85,7 @@ class Wiring:
         return any(map(needs_pilot, self._binned(self._sensed) + ([] if self.learned else self.state)))
 
     def declarations(self, pilot: np.ndarray) -> tuple[list[Sensor], list[Sensor]]:
-        """The sensors and the state bins. pilot: [N, W], the pool's numbers."""
+        """The sensors and the state bins. pilot: [N, W], the vector env's numbers."""
         sensors = self._declared(self._sensed, "sensors", pilot)
         state_bins = [] if self.learned else self._declared(self.state, "state", pilot)
         if self.actions.choices:

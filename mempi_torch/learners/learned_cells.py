@@ -120,8 +120,7 @@ class LearnedCells(Learner):
         """A round of DAgger, which ends with the smallest table that is as good as any."""
         experience, teacher, done = self.experience, self.teacher, self.progress.done
         slow, has_filters = experience.can.keeps_state, bool(self.problem.interface.filters)
-        if not done or slow:  # a slow simulator's few episodes differ much from one iteration to the next
-            self._score_teacher([self.target] if done else [MEAN, MODE])
+        self._score_teacher([self.target] if done else [MEAN, MODE])  # on the episodes that score the copies
         follow = self._follow(self.tables["best"]) if done else network_choice(teacher, self.target)
         samples, behaviour = experience.sample(follow, more_starts=slow)
         segment = samples.segment
@@ -137,7 +136,7 @@ class LearnedCells(Learner):
         made, can_grow = self._copying().round(self.tables, self.target, done, self.budget)
         self.tables = self.tables | {"largest": made[0]}
         lead = self._keep_smallest(made, lambda trees: trees.cells)
-        self.progress = self.progress.distilled(lead, can_grow, self._clock())
+        self.progress = self.progress.distilled(lead, can_grow, experience.can.branches, self._clock())
         if self.progress.phase == FORGET and not (has_filters or self.drifting.any()):
             self._begin_improving()
         return self._table_metrics() | {"return/behaviour": behaviour}
@@ -158,14 +157,15 @@ class LearnedCells(Learner):
         before, now, objective = (
             self.tables["best"],
             self.progress,
-            Objective(self.teacher.discount, self.price),
+            Objective(self.teacher.discount(1), self.price),
         )
         step = self.policy_iteration.step(
             before, self.teacher.standard, objective, self.length, now.gain, now.done
         )
         self.length, self.typical = step.length, self.experience.typical(step.samples.segment)
+        self._carry_teacher(step.before)
         self._keep(step.table, step.outcomes)
-        self.progress = self.progress.improved(step.lead, patient=self.experience.can.branches)
+        self.progress = self.progress.improved(step.lead, self.experience.can.branches)
         changed = abs(step.table.cells - before.cells) or int((step.table.entries != before.entries).sum())
         return self._table_metrics() | {"return/behaviour": step.behaviour, "policy/changed_cells": changed}
 
@@ -223,8 +223,15 @@ class LearnedCells(Learner):
         scores, returns = merits(outcomes, self.price), outcomes.returns.mean(0).tolist()
         chosen = smallest_within_noise(scores, list(map(size, tables)), self.progress.gain, spare)
         self.by_cells = [*self.by_cells, *([t.cells, mean] for t, mean in zip(tables, returns, strict=True))]
+        if self.progress.phase != DISTIL:
+            self._carry_teacher(returns[0])
         self._keep(tables[chosen], outcomes.of(chosen))
         return float(sure_leads(scores)[chosen]) if earlier else inf
+
+    def _carry_teacher(self, rescored: float) -> None:
+        """New episodes are taken to be as much easier for the teacher as they were for the best table."""
+        now = self.progress
+        self.progress = replace(now, network=now.network + rescored - now.table)
 
     def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
         mean, changes, steps = (float(part.mean()) for part in outcomes)
@@ -274,15 +281,15 @@ class LearnedCells(Learner):
     @torch.inference_mode()
     def details(self) -> dict[str, Any]:
         """The phases are scored afresh, on the same episodes."""
-        best, episodes, seed = self._kept(), self.settings.scoring_episodes, self.settings.seed
+        best, episodes = self._kept(), self.settings.scoring_episodes
         phases = {"network": network_choice(self.teacher, self.target)}
         phases["copy"] = self._follow(self.tables.get("copy", best))
         if "copy" in self.tables:
             phases["policy_iteration"] = self._follow(best)
-        self._nominal.iteration, rule = self.iteration, Rule(self._follow(best))
+        self._nominal.iteration = self.iteration
         with threads_for(large=False):
             returns = self._nominal.outcomes(list(phases.values()), in_groups, episodes).returns
-            lost = sensor_importance(self.problem.rollouts, rule, self.points, max(4, episodes // 8), seed)
+            lost = sensor_importance(self._nominal, self._follow(best), self.points, max(4, episodes // 8))
         best_by_cells = {int(cells): value for cells, value in sorted(self.by_cells)}
         return {
             "return_by_phase": dict(zip(phases, returns.mean(0).tolist(), strict=True)),

@@ -12,6 +12,7 @@ _ANNEAL_SHARE = 0.5  # of the search's iterations
 _RISE = 0.02  # less is no progress for the teacher
 _TRIFLE = 0.003  # and less is none for a table
 _BEHIND = 0.012  # a table that trails its teacher by more gets more cells and more patience
+_WITHIN_REACH = 0.04  # policy iteration makes up less than this sooner than more copying does
 _COLLAPSE = 0.1  # a teacher that falls so far after its search goes back
 _FAR = 0.3  # of the way to the ceiling; a pole that only swings leaves more
 _NEAR = 0.13  # the same; reaching a goal from the start and then holding it leaves about a tenth
@@ -29,9 +30,9 @@ class Progress:
     done: the iterations of this phase so far. stalled: those since the last that made progress.
     spent: the teacher's iterations in all.
     floor, held: the returns of random commands, and of the best one that is held throughout.
-    blind: the teacher ignores costs, in search of a distant reward. None until that has been tried.
+    blind: the teacher ignores costs, for the sake of a distant reward. None while that may still be tried.
     first, record, latest: the teacher's return at first, when it last made progress, and now.
-    network, table: the returns of the finished teacher and of the best table, as last scored.
+    network, table: the returns of the finished teacher and of the best table, on the latest episodes.
     anneal_length, anneal_began: annealing's iterations, and the share of `minutes` gone before them.
     """
 
@@ -112,16 +113,17 @@ class Progress:
     def is_behind(self) -> bool:
         return self.network - self.table > _BEHIND * self.gain
 
-    def distilled(self, lead: float, can_grow: bool, clock: float) -> Progress:
-        """lead: of this round's table over the last."""
-        now = self._counted(can_grow or lead > _TRIFLE * self.gain)
-        over = not self.is_behind or now.stalled >= 3 or now.done >= _MOST_ROUNDS or clock >= DISTIL_TIME
-        return now.entering(FORGET) if over else now
+    def distilled(self, lead: float, can_grow: bool, branches: bool, clock: float) -> Progress:
+        """lead: of this round's table over the last. branches: as in `improved`."""
+        is_near = branches and self.network - self.table < _WITHIN_REACH * self.gain
+        now = self._counted((can_grow and not is_near) or lead > _TRIFLE * self.gain)
+        is_stuck = now.stalled >= (1 if is_near else 3) or now.done >= _MOST_ROUNDS
+        return now.entering(FORGET) if not self.is_behind or is_stuck or clock >= DISTIL_TIME else now
 
-    def improved(self, lead: float, patient: bool = True) -> Progress:
-        """patient: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
+    def improved(self, lead: float, branches: bool = True) -> Progress:
+        """branches: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
         now = self._counted(lead > _TRIFLE * self.gain)
-        over = now.stalled >= (5 if self.is_behind and patient else 1) or now.done >= _MOST_STEPS
+        over = now.stalled >= (5 if self.is_behind and branches else 1) or now.done >= _MOST_STEPS
         return replace(now, phase=DONE) if over or self.phase == DONE else now
 
     def entering(self, phase: str) -> Progress:

@@ -72,10 +72,9 @@ class Teaching:
     ) -> Progress:
         """Where effort costs and the reward is far off, a teacher soon learns to do nothing, and stays there.
 
-        So a search that ends like that is begun once more, blind to costs until it finds something better.
+        So a search that ends like that is made once more, blind to costs. Policy iteration brings them back
+        in, since it keeps a step only if the user's own return does not fall.
         """
-        if now.blind:
-            return replace(now, blind=now.is_idle and now.phase == SEARCH)
         gave_up = now.blind is None and now.is_idle and (before.phase, now.phase) == (SEARCH, ANNEAL)
         if not gave_up or now.spent >= self._most / 2 or not has_time_to_retry(clock):
             return now

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mempi_torch.networks.mlp import Network
 from mempi_torch.networks.scaling import Scaling, Whitening
+from mempi_torch.runtime.ranks import Pool
 from mempi_torch.simulation.collector import Segment
 from mempi_torch.simulation.objective import Objective
 
@@ -32,18 +33,41 @@ class Critic:
 
         strays: [L, B], the steps at which the action was not the policy's. No return reaches past one.
         """
+        values, errors, breaks = self._errors(segment, standard, objective)
+        carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (
+            objective.discount * self._trace
+        )
+        rows, shares = errors.unbind(), carried.unbind()
+        for t in reversed(range(len(rows) - 1)):
+            rows[t].addcmul_(shares[t], rows[t + 1])
+        return values, values + errors
+
+    def level(self, segment: Segment, standard: Whitening, objective: Objective, pool: Pool) -> None:
+        """Add to V̂ the constant that makes the mean TD error 0.
+
+        After a change of discount, gradient steps take many updates to do so, and until then the common
+        error drowns the advantages.
+        """
+        errors = self._errors(segment, standard, objective)[1]
+        slopes = 1 - objective.discount * ~segment.ended
+        error, slope = pool([torch.stack([errors.sum(), slopes.sum()])[None]])[0].sum(0)
+        self.unit = self.unit._replace(mean=self.unit.mean + error / slope)
+
+    def _errors(
+        self, segment: Segment, standard: Whitening, objective: Objective
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """(V̂, the TD errors, the steps that their slot's next does not continue), each [L, B]."""
         values = self(standard(segment.inputs.flatten(0, 1))).view_as(segment.rewards)
         breaks = segment.over.clone()
         breaks[-1] = True
         following = values.roll(-1, 0)
         following[breaks] = self(standard(segment.following[breaks]))
-        discount, rewards = objective.discount, objective.rewards(segment.rewards, segment.changes)
-        errors = rewards + discount * following.masked_fill_(segment.ended, 0) - values
-        carried = ~(breaks if strays is None else breaks | strays.roll(-1, 0)) * (discount * self._trace)
-        rows, shares = errors.unbind(), carried.unbind()
-        for t in reversed(range(len(rows) - 1)):
-            rows[t].addcmul_(shares[t], rows[t + 1])
-        return values, values + errors
+        rewards = objective.rewards(segment.rewards, segment.changes)
+        return (
+            values,
+            rewards + objective.discount * following.masked_fill_(segment.ended, 0) - values,
+            breaks,
+        )
 
     def standard(self, returns: Tensor, share: float) -> Tensor:
         """Move the unit towards that of `returns`, [N], leaving V̂ as it is, and give them in it."""

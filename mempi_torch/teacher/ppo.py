@@ -28,8 +28,8 @@ _LONGEST_HOLD = 64
 _LAST_ENTROPY = 0.002
 _GLIMPSES = 11  # steps of a segment from which later episodes may restart
 _NOVEL = 0.3, 0.9  # the share of restarts that go to rare states: as a rule, and while it is lost
-_VIEWS, _SHORTEST_VIEW = 8, 25  # the discount reaches an eighth of the horizon, or so many steps
 # While searching, and when annealed:
+_VIEWS = 8, 3  # the horizon, in units of the discount's reach
 _MOVES = 0.6, 0.5  # the chance that a restarting slot begins anew at an update
 _REVISITS = 0.7, 0.05  # and then from a state already visited, rather than from a start
 
@@ -60,15 +60,10 @@ class Teacher:
         self.least: float | None = None
         self._visited: Snapshot | None = None
 
-    @property
-    def discount(self) -> float:
-        """A short view learns fastest, but only where restarts carry values back from far ahead.
-
-        It is not annealed. The critic would lag behind a rising discount, and so make light of a fall.
-        """
-        rollouts, horizon = self.loop.rollouts, self.loop.rollouts.horizon
-        view = max(horizon / _VIEWS, _SHORTEST_VIEW) if self._can.restarts else horizon
-        return min(1.0 if self._can.lockstep else 1 - 1 / view, rollouts.discount)
+    def discount(self, annealed: float) -> float:
+        """A short view learns fastest, but only where restarts carry values back from far ahead."""
+        rollouts, views = self.loop.rollouts, between(*_VIEWS, annealed) if self._can.restarts else 1
+        return min(1.0 if self._can.lockstep else 1 - views / rollouts.horizon, rollouts.discount)
 
     def logits(self, features: Tensor) -> Tensor:
         """[N, F] to [actuators, A, N]."""
@@ -107,9 +102,10 @@ class Teacher:
     ) -> None:
         """One update. All ranks make the same one, from the same `generator`."""
         tuning, rate = self.tuning, self.tuning.rate * (1 - 0.95 * annealed)
-        values, returns = self.critic.returns(
-            segment, self.standard, Objective(self.discount, price, self.least)
-        )
+        objective = Objective(self.discount(annealed), price, self.least)
+        if annealed and self._can.restarts:  # the discount is rising
+            self.critic.level(segment, self.standard, objective, pool)
+        values, returns = self.critic.returns(segment, self.standard, objective)
         parts = segment.inputs, segment.actions, segment.rewards, returns - values, returns
         inputs, actions, rewards, leads, returns = pool(
             [part[segment.valid] if self._can.lockstep else part.flatten(0, 1) for part in parts]

@@ -245,7 +245,7 @@ def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, ce
 def test_a_table_that_trails_its_teacher_is_given_up_later(table, rounds, steps):
     progress, made = Progress(DISTIL, floor=0, record=100, network=100, table=table), [0, 0]
     while progress.phase == DISTIL:
-        progress, made[0] = progress.distilled(0.0, False, 0.0), made[0] + 1
+        progress, made[0] = progress.distilled(0.0, False, False, 0.0), made[0] + 1
     progress = progress.entering(IMPROVE)
     while progress.phase != DONE:
         progress, made[1] = progress.improved(0.0), made[1] + 1

@@ -8,7 +8,7 @@ SMALL = {"tiny": ("env=tiger", {"algo": "model_based", "options": {"effort": 0}}
 
 @pytest.fixture(autouse=True)
 def without_warp(monkeypatch):
-    """It would compile for a minute. benchmarks/robot_engines.py runs it."""
+    """It would compile for a minute. benchmarks/speed/robot_engines.py runs it."""
     monkeypatch.setattr(devices, "find_spec", lambda _: None)
 
 

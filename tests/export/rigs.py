@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import boards
+from benchmarks.export import boards
 from mempi_torch import Policy, export_policy
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.policy.tree import Tree

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import avr
+from benchmarks.export import avr
 from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.export.formats import export_policy
 from mempi_torch.policy.storage import save_policy

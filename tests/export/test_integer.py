@@ -11,7 +11,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import avr
+from benchmarks.export import avr
 from mempi_torch import Actuator, Controller, MempiError, Sensor, export_policy
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.rounding import rounded

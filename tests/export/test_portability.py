@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import portability
+from benchmarks.export import portability
 from mempi_torch import Actuator, Sensor
 from tests.export.cases import random_policy
 from tests.export.trees import FILTERED, robot_sized

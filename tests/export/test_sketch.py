@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import boards
+from benchmarks.export import boards
 from mempi_torch import Actuator, Controller, export_policy
 from mempi_torch.export.c_header import c_parts
 from mempi_torch.export.rounding import rounded

@@ -15,7 +15,7 @@ from mempi_torch.fitting.plant import Plant
 from mempi_torch.fitting.ranges import Ranges
 from mempi_torch.fitting.recording import Segments, windows
 from mempi_torch.fitting.resampling import Stretch, resampled
-from mempi_torch.fitting.wandering import wander
+from mempi_torch.fitting.sampled_states import sample_moves
 from simulators.furuta import Furuta
 
 CPU = torch.device("cpu")
@@ -119,7 +119,7 @@ def test_slow_rows_take_several_steps_each_and_the_delay_counts_in_steps(tmp_pat
             step = robot.step(step.state, voltage, 0, generator)
     np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header="time,arm,voltage", comments="")
     recording = read(tmp_path / "log.csv")
-    moves = wander(Furuta(), recording, CPU, 0)
+    moves = sample_moves(Furuta(), recording, CPU, 0)
     model = Model(Plant(Furuta(), Furuta, {}, Ranges({}), moves, CPU, recording.sensors), recording, moves)
     candidates = model.as_given.repeat(2, 1)
     candidates[:, WHOLE] = torch.tensor([2, 3])

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from mempi_torch import Actuator, Sensor, Simulator, Step
-from mempi_torch.fitting.calm import Calm
 from mempi_torch.fitting.differences import nudged, periods_of, shortest, slopes
 from mempi_torch.fitting.kalman import Noise, tracked
 from mempi_torch.fitting.model import Model
 from mempi_torch.fitting.noise import surprise
+from mempi_torch.fitting.noise_free import NoiseFree
 from mempi_torch.fitting.plant import Plant
 from mempi_torch.fitting.ranges import Ranges
 from mempi_torch.fitting.recording import Recording, Segments, cut
-from mempi_torch.fitting.wandering import wander
+from mempi_torch.fitting.sampled_states import sample_moves
 
 CPU = torch.device("cpu")
 
@@ -49,7 +49,7 @@ def recording(readings, commands, lengths):
     ],
 )
 def test_a_calm_draw_is_the_centre_of_its_distribution(draw, centre):
-    with Calm():
+    with NoiseFree():
         assert draw(torch.Generator()).tolist() == [centre] * 3
     generator = torch.Generator().manual_seed(0)
     assert torch.stack([draw(generator) for _ in range(201)]).float().median() == pytest.approx(
@@ -59,7 +59,7 @@ def test_a_calm_draw_is_the_centre_of_its_distribution(draw, centre):
 
 def test_only_the_chosen_roundings_are_left_out():
     x = doubles(2.25)
-    with Calm({0, 2, 3}):
+    with NoiseFree({0, 2, 3}):
         assert [x.floor(), torch.round(x), x.clone().ceil_(), x // 2] == [1.75, 2, 2.75, 0.625]
 
 
@@ -119,7 +119,7 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
     random, steps, drift, sensor = np.random.default_rng(0), 12, np.array([0.05, 0.2]), 0.3
     readings, commands = random.normal(0, 0.3, (steps + 1, 1)), random.choice([-1.0, 1.0], (steps + 1, 1))
     log = recording(torch.tensor(readings), torch.tensor(commands), [steps + 1])
-    moves = wander(Linear(), log, CPU, 0)
+    moves = sample_moves(Linear(), log, CPU, 0)
     model = Model(Plant(Linear(), lambda _: Linear(), {}, Ranges({}), moves, CPU), log, moves)
     segments, start = Segments(torch.tensor([0]), torch.tensor([steps])), np.array([0.1, -0.2])
     track = tracked(
@@ -156,7 +156,7 @@ def test_a_parameter_that_cannot_be_a_tensor_gets_a_simulator_for_each_value():
     log = recording(
         torch.randn(20, 1, generator=torch.Generator()).double(), torch.ones(20, 1).double(), [20]
     )
-    moves = wander(Leaking(), log, CPU, 0)
+    moves = sample_moves(Leaking(), log, CPU, 0)
     plant = Plant(
         Leaking(), lambda given: Leaking(**given), {"leak": 0.5}, Ranges({"leak": [0, 1]}), moves, CPU
     )

@@ -90,7 +90,7 @@ def test_episodes_are_those_of_gymnasium(id):
 def test_a_vector_envs_own_resets_are_not_transitions():
     simulator = GymSimulator("CartPole-v1", actuators={"force": {"values": [-10, 10]}})
     steps = play(simulator, [[10, -10]] * 40)
-    assert simulator._pool._vector is not None
+    assert simulator._envs._vector is not None
     for rewards, ended in zip(field(steps, "reward"), field(steps, "terminated"), strict=True):
         length = ended.index(True) + 1
         assert rewards == [1] * length + [0] * (40 - length)

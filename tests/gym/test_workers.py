@@ -15,8 +15,8 @@ import pytest
 import torch
 
 from mempi_torch import MempiError
-from mempi_torch.gym import payoff, workers
 from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.gym.vector import break_even, workers
 from mempi_torch.runtime.threads import usable_cores
 from mempi_torch.simulation.guard import blaming
 
@@ -25,8 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
-    monkeypatch.setattr(payoff, "PAYS_AFTER", 1e-9)
-    monkeypatch.setattr(payoff, "LEAST_SHARE", 1e-9)
+    monkeypatch.setattr(break_even, "PAYS_AFTER", 1e-9)
+    monkeypatch.setattr(break_even, "LEAST_SHARE", 1e-9)
 
 
 @pytest.fixture
@@ -68,15 +68,15 @@ def history(simulator, steps=40, restarts=True):
     return seen
 
 
-def hired(simulator):
-    return [psutil.Process(worker._process.pid) for worker in simulator._pool.crew.workers]
+def started_workers(simulator):
+    return [psutil.Process(worker._process.pid) for worker in simulator._envs.dispatcher.workers]
 
 
 @pytest.mark.parametrize("id", ["Hopper-v5", "BipedalWalker-v3"])
 def test_workers_change_no_step_and_end_with_their_simulator(id):
     shared = GymSimulator(id, horizon=25, workers=2)
     assert history(shared) == history(GymSimulator(id, horizon=25, workers=1))
-    (process,) = hired(shared)
+    (process,) = started_workers(shared)
     if sys.platform == "linux":
         assert not any("libtorch" in part.path for part in process.memory_maps())
     del shared
@@ -90,13 +90,13 @@ def test_global_streams_and_parameters_follow_the_episode(walk, cells):
     for simulator in (alone, shared):
         simulator.set_parameters({"gain": torch.linspace(0.5, 1, 5)})
     assert history(alone, 30, bool(cells)) == history(shared, 30, bool(cells))
-    assert len(hired(shared)) == (2 if cells else 0)
+    assert len(started_workers(shared)) == (2 if cells else 0)
 
 
 def test_a_short_run_starts_no_worker(walk, monkeypatch):
-    monkeypatch.setattr(payoff, "PAYS_AFTER", 1e9)
+    monkeypatch.setattr(break_even, "PAYS_AFTER", 1e9)
     history(simulator := GymSimulator(walk(lambda _: 0), cells=8, workers=2))
-    assert not hired(simulator)
+    assert not started_workers(simulator)
 
 
 @pytest.mark.parametrize("cause", ["cannot pickle", "behaves differently"])
@@ -114,7 +114,7 @@ def test_an_exception_reads_the_same_from_a_worker(walk):
     for count in (1, 2):
         simulator = GymSimulator(id, cells=8, workers=count)
         history(simulator, 2)
-        assert len(hired(simulator)) == count - 1
+        assert len(started_workers(simulator)) == count - 1
         simulator.set_parameters({"gain": torch.tensor([1, 2, 1, 1, 1.0])})
         with (
             pytest.raises(MempiError, match=r"ZeroDivisionError.*\(test_workers.py:") as error,
@@ -154,9 +154,9 @@ def test_a_lost_worker_ends_the_run_with_a_checkpoint(walk, mempi, tmp_path, mon
 
 SCRIPT = """
 import os, re, signal, sys, gymnasium, numpy as np
-from mempi_torch.gym import payoff
-from mempi_torch.gym.copies import Recipe
-from mempi_torch.gym.pools import Pool
+from mempi_torch.gym.vector import break_even
+from mempi_torch.gym.vector.copies import Recipe
+from mempi_torch.gym.vector.vector_env import VectorEnv
 
 print("script", flush=True)
 HOME = os.getpid()
@@ -173,11 +173,11 @@ class Stuck(gymnasium.Env):
         return 0, 0.0, False, False, {}
 
 gymnasium.register("Stuck-v0", "__main__:Stuck")
-payoff.PAYS_AFTER = payoff.LEAST_SHARE = 1e-9
-pool = Pool(Recipe("Stuck-v0", movable=True), 2)
+break_even.PAYS_AFTER = break_even.LEAST_SHARE = 1e-9
+envs = VectorEnv(Recipe("Stuck-v0", movable=True), 2)
 for action in (0, 1):
-    pool.reset(2, 0)
-    pool.step(np.arange(2), np.full((2, 1), action))
+    envs.reset(2, 0)
+    envs.step(np.arange(2), np.full((2, 1), action))
 """
 
 

@@ -8,7 +8,7 @@ import torch
 from hydra import compose, initialize_config_dir
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from benchmarks import transfer
+from benchmarks.trust import transfer
 from mempi_torch import Actuator, MempiError, Randomized, Sensor, Shape, Simulator, Step, export_policy, train
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.line_follower import LineFollower

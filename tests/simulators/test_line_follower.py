@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks.transfer import lap_times
+from benchmarks.trust.transfer import lap_times
 from mempi_torch import Controller, MempiError, Randomized, export_policy, train
 from simulators import line_follower as columns
 from simulators.line_follower import LineFollower
