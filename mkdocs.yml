@@ -28,18 +28,41 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Tutorial: tutorial.md
-  - How to:
-      - robot-files.md
-      - own-simulator.md
-      - gymnasium.md
-      - model-files.md
-      - logs.md
-      - robustness.md
-      - deployment.md
-      - real-robot.md
-      - fitting.md
-      - runs.md
-      - python-api.md
-  - Look up: [configuration.md, learned-cells.md, simulators.md, formats.md, reference.md]
-  - Understand: [method.md, search.md, benchmarks.md, paper.md, architecture.md]
+  - Guides:
+      - guides/tutorial.md
+      - guides/choosing.md
+      - guides/robot-file.md
+      - guides/own-simulator.md
+      - guides/gymnasium.md
+      - guides/exact-model.md
+      - guides/python.md
+      - guides/robustness.md
+      - guides/deployment.md
+      - guides/real-robot.md
+  - Reference:
+      - reference/method.md
+      - reference/configuration.md
+      - reference/runs.md
+      - reference/learned-cells.md
+      - reference/simulators.md
+      - reference/simulator-contract.md
+      - reference/robot-files.md
+      - reference/gymnasium.md
+      - reference/randomization.md
+      - reference/model-files.md
+      - reference/search.md
+      - reference/logs.md
+      - reference/fitting.md
+      - reference/exports.md
+      - reference/sketch.md
+      - reference/formats.md
+      - reference/api.md
+      - architecture.md
+  - Results:
+      - results/learned-cells.md
+      - results/robots.md
+      - results/sim-to-real.md
+      - results/microcontrollers.md
+      - results/exact-models.md
+      - results/speed.md
+      - results/paper.md

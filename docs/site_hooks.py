@@ -8,7 +8,7 @@ import griffe
 from mkdocs.structure.files import File
 
 DOCS = Path(__file__).parent
-LINK = re.compile(r"\[([^\]]+)\]\(\.\./([^)]+)\)")
+LINK = re.compile(r"\[([^\]]+)\]\((\.\./[^)]+)\)")
 
 
 def on_files(files, config):
@@ -18,9 +18,15 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
     """The site holds no source files, so a link to one that exists becomes its path."""
-    return LINK.sub(lambda link: f"`{link[2]}`" if (DOCS.parent / link[2]).exists() else link[0], markdown)
+
+    def shown(link):
+        path = ((DOCS / page.file.src_uri).parent / link[2]).resolve()
+        is_source = path.exists() and not path.is_relative_to(DOCS.resolve())
+        return f"`{path.relative_to(DOCS.resolve().parent).as_posix()}`" if is_source else link[0]
+
+    return LINK.sub(shown, markdown)
 
 
 class Fields(griffe.Extension):

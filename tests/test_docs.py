@@ -16,14 +16,13 @@ from mempi_torch.learners import endurance
 from mempi_torch.teacher import practice
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = {
-    path.stem: path
-    for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-}
+PAGES = {name: ROOT / f"{name}.md" for name in ("README", "CONTRIBUTING")}
+PAGES |= {path.relative_to(ROOT / "docs").as_posix()[:-3]: path for path in sorted(ROOT.glob("docs/**/*.md"))}
+PAGES["benchmarks"] = ROOT / "benchmarks" / "README.md"
 # A block that follows a line such as "`name.yaml`:" is that file.
 BLOCK = re.compile(r"(?:^`(\S+\.\w+)`[^\n]*:\n\n)?^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 SHORT = {"iterations": 1, "episodes": 20, "scoring_episodes": 4, "evaluation_episodes": 4}
-SLOW_STEPS = {"robot-files": {"horizon": 20}}  # by page
+SLOW_STEPS = {"guides/robot-file": {"horizon": 20}}  # by page
 
 
 def text(page):
@@ -51,6 +50,7 @@ def test_commands_and_examples_run(page, mempi, monkeypatch, small_samples):
     monkeypatch.setattr(endurance, "STRETCH", 1)
     monkeypatch.setattr(practice, "UPDATES", 1)
     monkeypatch.delitem(sys.modules, "beam", raising=False)
+    monkeypatch.delitem(sys.modules, "policy", raising=False)
     names = {}
     for file, language, indented in BLOCK.findall(text(page)):
         block = dedent(indented)
@@ -79,19 +79,25 @@ def test_links_and_scripts_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
-    for script in re.findall(r"benchmarks/\w+\.py", text(page)):
-        assert (ROOT / script).is_file()
+    for script in re.findall(r"benchmarks[./](\w+[./]\w+)(?<!README.md)", text(page)):
+        assert (ROOT / "benchmarks" / f"{script.replace('.', '/')}.py").is_file()
 
 
 def test_the_readme_lists_every_page():
-    assert [page for page in PAGES if f"(docs/{page}.md" not in text("README")] == ["README", "CONTRIBUTING"]
+    missing = [page for page in PAGES if f"(docs/{page}.md" not in text("README")]
+    assert missing == ["README", "CONTRIBUTING", "benchmarks"]
+
+
+def test_the_benchmarks_readme_lists_every_script():
+    scripts = list(ROOT.glob("benchmarks/*/*.py"))
+    assert scripts and [path for path in scripts if f"`{path.stem}`" not in text("benchmarks")] == []
 
 
 def test_every_public_name_is_documented():
-    assert sorted(re.findall(r"::: mempi_torch\.(\w+)", text("reference"))) == sorted(mempi_torch.__all__)
+    assert sorted(re.findall(r"::: mempi_torch\.(\w+)", text("reference/api"))) == sorted(mempi_torch.__all__)
 
 
 def test_every_key_and_choice_is_documented():
     keys = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text()).keys() - {"defaults", "hydra"}
     choices = {path.stem for path in (ROOT / "conf").glob("*/*.yaml")}
-    assert [name for name in keys | choices if f"`{name}`" not in text("configuration")] == []
+    assert [name for name in keys | choices if f"`{name}`" not in text("reference/configuration")] == []

@@ -1,4 +1,4 @@
-"""docs/own-simulator.md, followed step by step in a folder outside the repository."""
+"""docs/guides/own-simulator.md, followed step by step in a folder outside the repository."""
 
 import ast
 import json
@@ -22,7 +22,7 @@ def test_the_example_is_short_and_uses_only_the_public_api():
 
 
 def test_the_page_shows_the_example():
-    page = (ROOT / "docs" / "own-simulator.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "guides" / "own-simulator.md").read_text(encoding="utf-8")
     assert f"```python\n{CODE}```" in page
     assert f"```yaml\n{(EXAMPLE / 'conf/env/tank.yaml').read_text(encoding='utf-8')}```" in page
 

@@ -2,7 +2,8 @@
 
 python -m benchmarks.fitting.fit_rigs FOLDER [--logs NAME ...] [--keep DIR]
 
-FOLDER holds the logs that docs/fitting.md lists, and their simulators as conf/env/{double,swing,tclab}.yaml.
+FOLDER holds the logs that docs/results/sim-to-real.md lists, and their simulators as
+conf/env/{double,swing,tclab}.yaml.
 The judge shares no code with the fit. It cuts a recording into windows, starts the simulator from the
 measured state in each, and feeds it the logged commands. The plain fit minimises those same errors on the
 fitted log.

@@ -1,5 +1,5 @@
 # @package _global_
-# Any Gymnasium environment; see docs/gymnasium.md.
+# Any Gymnasium environment; see docs/guides/gymnasium.md.
 env:
   _target_: mempi_torch.gym.simulator.GymSimulator
   id: ??? # such as MountainCar-v0

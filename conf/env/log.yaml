@@ -1,5 +1,5 @@
 _target_: mempi_torch.read_log
-path: ??? # a CSV file; see docs/logs.md
+path: ??? # a CSV file; see docs/reference/logs.md
 sensors: null # [title, ...] or {name: {bins, range, edges, ...}}; null is the column observation
 state: null # the same, for the true state; null is the column state, else the sensors
 actuators: null # [title, ...] or {name: {values, levels, ...}}; null is the column action

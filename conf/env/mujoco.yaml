@@ -1,5 +1,5 @@
 # @package _global_
-# An MJCF or URDF file; see docs/robot-files.md.
+# An MJCF or URDF file; see docs/reference/robot-files.md.
 defaults:
   - override /memory: filters
 

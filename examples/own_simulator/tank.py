@@ -6,7 +6,8 @@ from mempi_torch import Actuator, Sensor, Simulator, Step
 
 
 class Tank(Simulator):
-    horizon = 60  # steps of 1 s
+    horizon = 60  # steps in an episode
+    time_step = 1.0  # s
 
     def __init__(self, leak=0.05, noise=0.02):
         self.leak, self.noise = leak, noise

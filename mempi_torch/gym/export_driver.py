@@ -1,4 +1,4 @@
-"""An exported controller in a freshly made environment, in the loop that docs/gymnasium.md gives users.
+"""An exported controller in a freshly made environment, in the loop of docs/guides/gymnasium.md.
 
 It shares no flattening and no stepping with training, so that a mistake in either shows as a difference.
 """

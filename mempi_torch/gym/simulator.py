@@ -32,7 +32,7 @@ from mempi_torch.simulation.guard import blaming
 
 
 class GymSimulator(Simulator):
-    """The arguments are the keys of conf/env/gym.yaml; docs/gymnasium.md describes them.
+    """The arguments are the keys of conf/env/gym.yaml; docs/guides/gymnasium.md describes them.
 
     The true state stays inside the environments, so `step` continues the batch of the latest `reset`.
 

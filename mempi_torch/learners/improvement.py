@@ -19,7 +19,7 @@ _STATIONARY_STEPS = 3  # in each iteration; new data is worth more than further 
 
 @dataclass(frozen=True)
 class StateInformedOptions:
-    """The defaults depart from the paper where that is needed to control a robot; see docs/method.md."""
+    """The defaults depart from the paper where a robot needs that; see docs/reference/method.md."""
 
     keep_counts: bool = True
     pool: bool = True

@@ -1,4 +1,4 @@
-"""State-informed policy iteration on cells that are learned too. docs/method.md describes its phases."""
+"""State-informed policy iteration on cells that are learned too. docs/reference/method.md has its phases."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace

@@ -1,4 +1,4 @@
-"""The lines that a sketch sends. docs/deployment.md specifies them, and telemetry.h.template writes them."""
+"""The lines that telemetry.h.template sends, as docs/reference/sketch.md specifies them."""
 
 from __future__ import annotations
 

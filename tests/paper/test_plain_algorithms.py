@@ -110,7 +110,7 @@ def test_with_enough_samples_algorithm_2_reaches_the_return_of_algorithm_1():
 
 
 def test_each_equation_in_the_manual_names_functions_that_exist():
-    page = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "method.md").read_text(encoding="utf-8")
     section = page.partition("## The paper in the code")[2].partition("\n## ")[0]
     rows = [line for line in section.splitlines() if line.startswith("|")][2:]
     for row in rows:

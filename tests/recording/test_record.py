@@ -1,4 +1,4 @@
-"""`mempi record` against made-up boards on pseudo-terminals. Their lines follow docs/deployment.md."""
+"""`mempi record` against made-up boards on pseudo-terminals. Their lines follow docs/reference/sketch.md."""
 
 import csv
 import io

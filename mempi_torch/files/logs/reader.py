@@ -53,7 +53,7 @@ def read_log(
     max_gap: float | None = None,
     binning: bool = True,
 ) -> EpisodeLog:
-    """Read one row for each step, and warn once about values that may be slips. See docs/logs.md.
+    """Read one row for each step, and warn once about values that may be slips. See docs/reference/logs.md.
 
     columns: the file's own titles for episode, step, time, state, observation, action, reward, terminated,
         truncated and done.
