@@ -21,12 +21,12 @@ _HOMES = {
     "Sensor": "declarations.sensors",
     "Shape": "simulation.contract",
     "Simulator": "simulation.contract",
-    "StageEstimates": "counts.estimates",
+    "StageEstimates": "declared_bins.empirical_model",
     "Step": "simulation.contract",
-    "cost_index": "sweeps.schedules",
+    "cost_index": "tabular.schedules",
     "evaluate": "training.evaluation",
     "exact_return": "models.evaluation",
-    "export_policy": "export.formats",
+    "export_policy": "export.writing",
     "load_model": "files.model_file",
     "load_policy": "policy.storage",
     "random_model": "models.random",
@@ -39,12 +39,12 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from mempi_torch.counts.estimates import StageEstimates as StageEstimates
     from mempi_torch.declarations.actuators import Actuator as Actuator
     from mempi_torch.declarations.interface import Interface as Interface
     from mempi_torch.declarations.memory import Memory as Memory
     from mempi_torch.declarations.sensors import Sensor as Sensor
-    from mempi_torch.export.formats import export_policy as export_policy
+    from mempi_torch.declared_bins.empirical_model import StageEstimates as StageEstimates
+    from mempi_torch.export.writing import export_policy as export_policy
     from mempi_torch.files.logs.episode_log import EpisodeLog as EpisodeLog
     from mempi_torch.files.logs.reader import read_log as read_log
     from mempi_torch.files.model_file import load_model as load_model
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
     from mempi_torch.simulation.contract import Simulator as Simulator
     from mempi_torch.simulation.contract import Step as Step
     from mempi_torch.simulation.randomized import Randomized as Randomized
-    from mempi_torch.sweeps.schedules import cost_index as cost_index
+    from mempi_torch.tabular.schedules import cost_index as cost_index
     from mempi_torch.training.api import Result as Result
     from mempi_torch.training.api import train as train
     from mempi_torch.training.evaluation import Evaluation as Evaluation

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from mempi_torch.cells import experience, policy_iteration
+from mempi_torch.learned_cells import experience, policy_iteration
 from mempi_torch.learners import learned_cells, phases
 from mempi_torch.teacher import distillation, practice
 

@@ -10,10 +10,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from mempi_torch import Memory, Randomized, evaluate, load_model, random_model, read_log, train
-from mempi_torch.cells import experience, fitted_values, memory_gain, policy_iteration
-from mempi_torch.cells.action_values import branched_values
 from mempi_torch.cli.configuration import composed
 from mempi_torch.declarations.binning import Grid
+from mempi_torch.learned_cells import experience, fitted_action_values, memory_gain, policy_iteration
+from mempi_torch.learned_cells.action_values import branched_values
 from mempi_torch.learners import endurance, learned_cells, phases, teaching
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
@@ -24,7 +24,7 @@ from mempi_torch.simulation.collector import Collector
 from mempi_torch.simulation.objective import Objective
 from mempi_torch.teacher import distillation, practice
 from mempi_torch.teacher.distillation import network_choice
-from mempi_torch.training import last_check
+from mempi_torch.training import export_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole
 from simulators.heater import Heater
@@ -112,14 +112,14 @@ def pretend(request, monkeypatch):
 
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(last_check, "_MOST_EPISODES", 1)  # pretending is slow
+    monkeypatch.setattr(export_check, "_MOST_EPISODES", 1)  # pretending is slow
     for module, name, value in (
         (practice, "UPDATES", 2),
         (teaching, "FAST_SIMULATOR", teaching.FAST_SIMULATOR._replace(samples=750)),
         (distillation, "FEWEST_GROWN", 2),
         (memory_gain, "_STEPS", 2),
         (endurance, "STRETCH", 1),
-        (fitted_values, "_STEPS", 2),
+        (fitted_action_values, "_STEPS", 2),
         (policy_iteration, "_ROLLOUTS", 64),
         (policy_iteration, "_DEPTHS", (2, 2)),
         *((module, "POINTS", 512) for module in (experience, distillation, practice, learned_cells)),

@@ -23,7 +23,7 @@ from mempi_torch import Controller, Policy, Simulator, export_policy, load_polic
 from mempi_torch.declarations.binning import Signals
 from mempi_torch.declarations.features import Features
 from mempi_torch.export.layout import STATUSES
-from mempi_torch.training.driving import driven_returns
+from mempi_torch.training.software_in_loop import driven_returns
 from mempi_torch.training.source import instantiated
 
 

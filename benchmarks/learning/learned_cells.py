@@ -24,7 +24,7 @@ from benchmarks.training_run import ROOT, trained
 from mempi_torch import Policy, Simulator, Step, load_policy
 from mempi_torch.learners.problem import Problem
 from mempi_torch.simulation.score import Score, behaviour_of
-from mempi_torch.training.driving import driven_returns
+from mempi_torch.training.software_in_loop import driven_returns
 from simulators.balancer import Balancer
 from simulators.balancer_imu import BalancerImu
 from simulators.furuta import Furuta

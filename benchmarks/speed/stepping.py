@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import torch
 
-from mempi_torch.counts.counting import Accumulator, count_chunk
+from mempi_torch.declared_bins.counting import Accumulator, count_chunk
 from mempi_torch.gym.simulator import GymSimulator
 from mempi_torch.gym.vector.break_even import PAYS_AFTER
 from mempi_torch.learners.contract import Settings

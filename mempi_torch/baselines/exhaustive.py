@@ -13,7 +13,7 @@ from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.errors import require
-from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.tabular.policy_evaluation import Dynamics
 
 _CHUNK = 2**21  # numbers in a temporary
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.baselines.cells import to_numpy
 from mempi_torch.baselines.objective import Evaluation, initial_logits, reachable_cells
+from mempi_torch.baselines.reachable_pairs import to_numpy
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.runtime.errors import import_extra, require

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.baselines.cells import Cells, Sparse, possible_cells, to_numpy, transition_matrix
 from mempi_torch.baselines.program import Program
+from mempi_torch.baselines.reachable_pairs import Cells, Sparse, possible_cells, to_numpy, transition_matrix
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.models.evaluation import exact_return
 from mempi_torch.models.model import Model

@@ -9,8 +9,8 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.models.evaluation import follow
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.policy_iteration import Sweep
 
 
 class Evaluation:

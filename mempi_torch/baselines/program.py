@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.baselines.cells import Sparse
+from mempi_torch.baselines.reachable_pairs import Sparse
 from mempi_torch.runtime.errors import import_extra
 
 

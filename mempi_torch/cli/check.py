@@ -3,10 +3,10 @@
 import sys
 from argparse import Namespace
 
-from mempi_torch.cells.trees import cell_budget
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.files.logs.findings import log_findings
+from mempi_torch.learned_cells.trees import cell_budget
 from mempi_torch.learners.problem import Problem
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.check import Finding, check_simulator

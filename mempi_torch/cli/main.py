@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mempi_torch.cli.messages import one_line_errors
 from mempi_torch.cli.project import within_project
+from mempi_torch.export.formats import FORMATS
 from mempi_torch.recording.telemetry import BAUD
 
 
@@ -72,7 +73,7 @@ def _parser() -> ArgumentParser:
         )
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write the results there")
 
-    export.add_argument("--format", required=True, choices=["python", "c", "onnx", "csv", "arduino"])
+    export.add_argument("--format", required=True, choices=list(FORMATS))
     export.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: the current folder")
     export.add_argument("--name", default="policy", help="of the file and of its C identifiers")
     export.add_argument("--integer", action="store_true", help="C without floating point; it is scored too")

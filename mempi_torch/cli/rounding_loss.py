@@ -15,9 +15,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.cli.configuration import composed, explained
 from mempi_torch.cli.words import overridden_keys
-from mempi_torch.export.formats import export_policy
 from mempi_torch.export.integer_controller import IntegerController
 from mempi_torch.export.rounding import Rounded
+from mempi_torch.export.writing import export_policy
 from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.devices import generator_for
@@ -25,8 +25,8 @@ from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.guard import blaming
 from mempi_torch.training.config import Config, typed
-from mempi_torch.training.driving import driven_returns, sampler_of
 from mempi_torch.training.resume import resumed_config
+from mempi_torch.training.software_in_loop import driven_returns, sampler_of
 from mempi_torch.training.source import instantiated, randomized
 
 _STEPS, _FEWEST_EPISODES = 100_000, 20

@@ -1,83 +1,23 @@
-"""Writing a policy as a file that runs, or reads, without this package."""
+"""The export formats. A new one is a line here and a module beside this one.
 
-import keyword
-import re
-from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
+The command line reads this list before it imports torch, so the modules are named and not imported.
+"""
 
-from mempi_torch.export.c_header import c_header
-from mempi_torch.export.csv_table import csv_table
-from mempi_torch.export.onnx_model import onnx_envelope, onnx_model
-from mempi_torch.export.python_module import python_module
-from mempi_torch.export.rounding import rounded
-from mempi_torch.export.sketch import write_sketch
-from mempi_torch.policy.table import Policy
-from mempi_torch.runtime.atomic import replacing, write_atomically
-from mempi_torch.runtime.errors import require
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
-# For each format, its suffix and the function that gives the file's content, piece by piece.
-FORMATS: dict[str, tuple[str, Callable[[Policy, str], Iterable[bytes]]]] = {
-    "python": (".py", python_module),
-    "c": (".h", c_header),
-    "onnx": (".onnx", onnx_model),
-    "csv": (".csv", csv_table),
+# For each format, its main file's suffix and its module. A format of one file has a function of the module's
+# name, from a policy and a name to the file's content, piece by piece.
+FORMATS = {
+    "python": (".py", "python_module"),
+    "c": (".h", "c_header"),
+    "onnx": (".onnx", "onnx_model"),
+    "csv": (".csv", "csv_table"),
+    "arduino": (".h", "sketch"),
 }
-_SUFFIXES = {format: suffix for format, (suffix, _) in FORMATS.items()} | {"arduino": ".h"}
-# A file with one of these names would be found in place of a library that the export itself uses.
-_LIBRARY_FILES = {"array.py", "bisect.py", "struct.py", "stdint.h", "string.h"}
-_SKETCH_LIBRARIES = {"arduino", "binary", "math", "print", "stdio", "stdlib", "stream", "string"}
 
 
-def export_policy(
-    policy: Policy,
-    format: str,
-    out: str | Path,
-    name: str = "policy",
-    *,
-    integer: bool = False,
-    scales: Mapping[str, float] | None = None,
-    period: float | None = None,
-) -> Path:
-    """Write `<out>/<name>.py`, `.h`, `.onnx` or `.csv`, whole or not at all, and return its path.
-
-    `name` also starts every C identifier, so that several policies can share a program. `arduino` writes
-    the folder `<out>/<name>`, in which an existing .ino file is kept. `onnx` writes a policy's envelope
-    to `<out>/<name>_envelope.onnx`.
-
-    integer: C without floating point. scales: counts per unit, for any readings that need a certain scale.
-    period: the seconds between a sketch's steps. By default the simulator's `time_step`.
-    """
-    require_exportable(format, name, integer, scales, period)
-    source = rounded(policy, scales) if integer else policy
-    if format == "arduino":
-        write_sketch(source, Path(out) / name, period)
-        return Path(out) / name
-    suffix, content = FORMATS[format]
-    path, pieces = Path(out) / f"{name}{suffix}", c_header(source, name) if integer else content(policy, name)
-    with replacing(path) as stream:
-        stream.writelines(pieces)
-    beside = path.with_stem(f"{name}_envelope")
-    if format == "onnx" and (policy.envelope or beside.exists()):  # that of another policy must not stay
-        write_atomically(beside, onnx_envelope(policy, name))
-    return path
-
-
-def require_exportable(
-    format: str, name: str, integer: bool, scales: Mapping[str, float] | None, period: float | None
-) -> None:
-    require(format in _SUFFIXES, f"format must be one of {', '.join(_SUFFIXES)}, not {format!r}")
-    require(
-        isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) is not None,
-        f"name {name!r} cannot name a module or a C function; "
-        "start with a letter, and use only ASCII letters, digits and _",
-    )
-    require(
-        format != "python" or not keyword.iskeyword(name),
-        f"name {name!r} is a Python keyword, so the module could not be imported; choose another",
-    )
-    file = f"{name}{_SUFFIXES[format]}"
-    is_library = file in _LIBRARY_FILES or (format == "arduino" and name.lower() in _SKETCH_LIBRARIES)
-    require(not is_library, f"name {name!r} would hide the standard {file}; choose another")
-    require(not integer or format in ("c", "arduino"), f"integer needs the format c or arduino, not {format}")
-    require(integer or not scales, "a scale is for integer readings, so it needs --integer")
-    require(period is None or format == "arduino", f"period needs the format arduino, not {format}")
+def content_of(format: str, policy: Any, name: str) -> Iterable[bytes]:
+    module = FORMATS[format][1]
+    return getattr(import_module(f"{__package__}.{module}"), module)(policy, name)

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from mempi_torch.fitting.doubts import doubts, listed
+from mempi_torch.fitting.diagnostics import doubts, listed
 from mempi_torch.fitting.fit import Fit
 from mempi_torch.fitting.free_runs import FreeRuns
 from mempi_torch.fitting.intervals import CONFIDENCE

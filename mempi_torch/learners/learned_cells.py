@@ -9,18 +9,18 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.experience import POINTS, Experience, in_groups
-from mempi_torch.cells.memory_gain import would_gain_from_filters
-from mempi_torch.cells.policy_iteration import FIRST_LENGTH, PolicyIteration
-from mempi_torch.cells.scoring import Outcomes
-from mempi_torch.cells.selection import merits, smallest_within_noise, sure_leads
-from mempi_torch.cells.trees import Trees, cell_budget, following
-from mempi_torch.cells.usage import sensor_importance
 from mempi_torch.kernels.heap import keep_freed_memory
+from mempi_torch.learned_cells.experience import POINTS, Experience, in_groups
+from mempi_torch.learned_cells.memory_gain import would_gain_from_filters
+from mempi_torch.learned_cells.policy_iteration import FIRST_LENGTH, PolicyIteration
+from mempi_torch.learned_cells.scoring import Outcomes
+from mempi_torch.learned_cells.selection import merits, smallest_within_noise, sure_leads
+from mempi_torch.learned_cells.trees import Trees, cell_budget, following
+from mempi_torch.learned_cells.usage import sensor_importance
 from mempi_torch.learners.contract import Diagnosis, Learner, Metrics, Settings
 from mempi_torch.learners.endurance import STRETCH, endurance_of
-from mempi_torch.learners.improvement import StateInformedOptions
 from mempi_torch.learners.migration import from_version_1
+from mempi_torch.learners.options import StateInformedOptions
 from mempi_torch.learners.phases import (
     ANNEAL,
     DISTIL,

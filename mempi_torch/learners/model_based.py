@@ -13,9 +13,9 @@ from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.search.rounds import SearchState, search
-from mempi_torch.sweeps import stationary
-from mempi_torch.sweeps.schedules import cost_index, schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular import stationary
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import cost_index, schedule_period
 
 _RESTARTS_PER_ITERATION = 10
 _OPENING_SWEEPS = 2  # of the table with a row for each stage, from which a stationary one starts

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.counts.neighbours import safe_entry
 from mempi_torch.declarations.interface import Interface
+from mempi_torch.declared_bins.neighbours import safe_entry
 from mempi_torch.learners.contract import Learner, Metrics
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import widest_float
@@ -15,7 +15,7 @@ from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.behaviour import Behaviour, Chooser
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score
-from mempi_torch.sweeps.schedules import schedule_period
+from mempi_torch.tabular.schedules import schedule_period
 
 _STATIONARY_PATIENCE = 3  # iterations in a row without an accepted step
 

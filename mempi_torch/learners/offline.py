@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.counts.counting import count_log
-from mempi_torch.counts.counts import Layout
-from mempi_torch.counts.estimates import Estimates
-from mempi_torch.counts.neighbours import safe_entry
+from mempi_torch.declared_bins.counting import count_log
+from mempi_torch.declared_bins.counts import Layout
+from mempi_torch.declared_bins.empirical_model import Estimates
+from mempi_torch.declared_bins.neighbours import safe_entry
 from mempi_torch.files.logs.findings import log_findings
 from mempi_torch.learners.contract import Learner, Metrics, Settings
-from mempi_torch.learners.improvement import StateInformedOptions, improve
+from mempi_torch.learners.options import StateInformedOptions
 from mempi_torch.learners.problem import Problem
+from mempi_torch.learners.sweeping import swept_table
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.ranks import Ranks
 
@@ -54,7 +55,7 @@ class Offline(Learner):
     def iterate(self) -> Metrics:
         effort = SEARCH_EFFORT if self.options.effort is None else self.options.effort
         seed = (self.settings.seed, self.iteration)
-        table, metrics = improve(
+        table, metrics = swept_table(
             self.estimates, self.table, self.options, effort, self.settings.stationary, seed
         )
         metrics["policy/changed_cells"] = int((table != self.table).sum())

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.counts.counting import Accumulator, count_chunk
-from mempi_torch.counts.counts import Counts, Layout
-from mempi_torch.counts.estimates import Estimates
-from mempi_torch.counts.neighbours import completed, safe_entry
+from mempi_torch.declared_bins.counting import Accumulator, count_chunk
+from mempi_torch.declared_bins.counts import Counts, Layout
+from mempi_torch.declared_bins.empirical_model import Estimates
+from mempi_torch.declared_bins.neighbours import completed, safe_entry
 from mempi_torch.learners.contract import Learner, Metrics, Settings
 from mempi_torch.learners.endurance import CALM, STRETCH, all_lasted, at_ceiling, long_rollouts
-from mempi_torch.learners.improvement import StateInformedOptions, improve
+from mempi_torch.learners.options import StateInformedOptions
 from mempi_torch.learners.problem import Problem
+from mempi_torch.learners.sweeping import swept_table
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.search.budget import affords_search
@@ -23,8 +24,8 @@ from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.contract import has_steady_rewards
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score, score_table
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 
 SEARCH_EFFORT = 0.3  # each time the data doubles, where discrete states make the estimates trustworthy
 # Growth in the (s, a) tried. A distant goal is found before the score shows it, so growth is progress too.
@@ -91,7 +92,7 @@ class StateInformed(Learner):
         tried_before = len(self.counts.rewards.keys)
         behaviour = self._collect()
         seed = (self.settings.seed, self.iteration)
-        table, metrics = improve(
+        table, metrics = swept_table(
             self.estimates, self.newest, self.options, self._effort(), self.settings.stationary, seed
         )
         table = self.ranks.from_leader(table)

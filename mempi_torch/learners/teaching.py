@@ -5,9 +5,9 @@ from dataclasses import replace
 from math import ceil, inf
 from typing import Any
 
-from mempi_torch.cells.experience import Experience
+from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.improvement import StateInformedOptions
+from mempi_torch.learners.options import StateInformedOptions
 from mempi_torch.learners.phases import ANNEAL, SEARCH, Progress, has_time_to_retry
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.teacher.hyperparameters import FAST_SIMULATOR, SLOW_SIMULATOR, for_horizon

@@ -17,7 +17,7 @@ from mempi_torch.kernels.matrices import (
 )
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
-from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.tabular.policy_evaluation import Dynamics
 
 _AFFORDABLE_WORK = 3.0  # nominal seconds on one core, by a cost model, so that the choice repeats
 _CHUNK = 2**20  # numbers in a temporary

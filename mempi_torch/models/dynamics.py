@@ -12,8 +12,8 @@ from mempi_torch.kernels.dense import ActionsInUse, HalvedStochastic
 from mempi_torch.kernels.matrices import Matrix, matrix_from_entries
 from mempi_torch.models.model import Model
 from mempi_torch.models.window import window_dynamics
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
 
 LARGE = 2**20  # entries of a dense P from which memory traffic, not overhead, bounds a sweep
 _Part = TypeVar("_Part")

@@ -6,7 +6,7 @@ from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
-from mempi_torch.sweeps.dynamics import Dynamics
+from mempi_torch.tabular.policy_evaluation import Dynamics
 
 
 def follow(dynamics: Dynamics, table: Tensor) -> tuple[float, Tensor]:

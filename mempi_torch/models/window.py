@@ -7,8 +7,8 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.kernels.matrices import entries_of_rows, matrix_from_entries, row_starts
 from mempi_torch.models.model import Model
 from mempi_torch.runtime.capacity import require_memory
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.stages import NEGLIGIBLE_MASS, CellStage
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.stages import NEGLIGIBLE_MASS, PairStage
 
 
 def window_dynamics(model: Model, interface: Interface) -> Dynamics:
@@ -36,7 +36,7 @@ def window_dynamics(model: Model, interface: Interface) -> Dynamics:
     return Dynamics(stages, rewards, start, terminal, model.discount, 1, model.rounding)
 
 
-def _stage(model: Model, interface: Interface, t: int, cells: Tensor) -> tuple[CellStage, Tensor, Tensor]:
+def _stage(model: Model, interface: Interface, t: int, cells: Tensor) -> tuple[PairStage, Tensor, Tensor]:
     """Stage t, the model's state behind each of its own states, and the cells that it leads to."""
     states, actions = model.state_count, model.action_count
     columns = cells // states
@@ -66,7 +66,7 @@ def _stage(model: Model, interface: Interface, t: int, cells: Tensor) -> tuple[C
     next_cells, targets = (next_columns * states + arrived[move]).unique(return_inverse=True)
 
     shape = (len(kept) * actions, len(next_cells))
-    stage = CellStage(
+    stage = PairStage(
         len(kept),
         actions,
         interface.columns,

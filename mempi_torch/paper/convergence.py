@@ -11,8 +11,8 @@ from mempi_torch.paper import published
 from mempi_torch.paper.methods import GRADIENT_METHODS, start
 from mempi_torch.paper.output import Row, new_figure, plot_method, save
 from mempi_torch.paper.timing import solve
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 
 _GRADIENT_STEPS = 20
 

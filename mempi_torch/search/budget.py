@@ -3,8 +3,8 @@
 Work is counted in nominal seconds: about what one CPU core takes.
 """
 
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.policy_iteration import Sweep
 
 _STEP_OVERHEAD = 110e-6  # calling into torch for one improvement and one evaluation step
 _UNIT_WORK = 0.6e-9  # one unit of `Dynamics.cost`

@@ -6,9 +6,10 @@ from enum import IntEnum
 import torch
 from torch import Generator, Tensor
 
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep, greedy
+from mempi_torch.tabular.improvement import greedy
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 
 _STRAY_MASS = (1e-8, 3e-2)
 

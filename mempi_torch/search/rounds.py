@@ -16,9 +16,9 @@ from mempi_torch.search.budget import Budget
 from mempi_torch.search.perturbations import perturbed
 from mempi_torch.search.starts import cooled_starts, informed_start, random_starts
 from mempi_torch.search.state import SearchState
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.schedules import Schedule, schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import Schedule, schedule_period
 
 __all__ = ["SearchState", "search"]
 

@@ -3,9 +3,10 @@
 import torch
 from torch import Generator
 
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep, greedy
+from mempi_torch.tabular.improvement import greedy
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 
 _FIRST_TEMPERATURES = (0.08, 2.5)  # in units of what choosing well gains over choosing at random
 _COOLING = 0.07  # the last temperature over the first

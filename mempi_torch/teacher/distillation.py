@@ -6,10 +6,10 @@ from math import ceil, log2
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.experience import POINTS, Experience
-from mempi_torch.cells.forgetting import without_features
-from mempi_torch.cells.growth import Growth
-from mempi_torch.cells.trees import Trees, following
+from mempi_torch.learned_cells.experience import POINTS, Experience
+from mempi_torch.learned_cells.feature_pruning import without_features
+from mempi_torch.learned_cells.tree_builder import TreeBuilder
+from mempi_torch.learned_cells.trees import Trees, following
 from mempi_torch.networks.scaling import Scaling
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.teacher.ppo import Teacher
@@ -96,19 +96,19 @@ class Distillation:
             without_features(trees, points, gains, optional, counts, self._experience.shared("splits"))
         )
 
-    def _grown(self, start: Trees, target: str, cells: int) -> Growth:
+    def _grown(self, start: Trees, target: str, cells: int) -> TreeBuilder:
         points, gains = self._lessons(cells, target)
-        growth, most = (
-            Growth(start, points, gains, self._experience.shared("splits")),
+        builder, most = (
+            TreeBuilder(start, points, gains, self._experience.shared("splits")),
             float(gains.amax(2).sum()),
         )
-        growth.choose()
-        growth.refine()
-        growth.prune(_LEAST_GAIN * (most - growth.total))
+        builder.choose()
+        builder.refine()
+        builder.prune(_LEAST_GAIN * (most - builder.total))
         deepest = ceil(log2(cells / self._actuators)) + _SPARE_DEPTH
-        while growth.grow(cells, deepest, _LEAST_GAIN * (most - growth.total)):
-            growth.refine()
-        return growth
+        while builder.grow(cells, deepest, _LEAST_GAIN * (most - builder.total)):
+            builder.refine()
+        return builder
 
     def _lessons(self, cells: int, target: str) -> tuple[Tensor, Tensor]:
         """(standardised points, their gains), enough for a table of so many cells."""
@@ -126,12 +126,12 @@ class Distillation:
         return scaling.points(points), preferences(self._teacher, points, target)
 
 
-def _pruned(growth: Growth, sizes: list[int]) -> Iterator[Trees]:
+def _pruned(builder: TreeBuilder, sizes: list[int]) -> Iterator[Trees]:
     made = 0
     for size in sizes:
-        while growth.cells > size:
-            growth.shrink(max(size, growth.cells * 3 // 5))
-            growth.refine()
-        if growth.cells != made:
-            made = growth.cells
-            yield growth.trees
+        while builder.cells > size:
+            builder.shrink(max(size, builder.cells * 3 // 5))
+            builder.refine()
+        if builder.cells != made:
+            made = builder.cells
+            yield builder.trees

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.cells.experience import POINTS, Experience
+from mempi_torch.learned_cells.experience import POINTS, Experience
 from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.score import Score
 from mempi_torch.teacher.distillation import MEAN, network_choice

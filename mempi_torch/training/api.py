@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from mempi_torch.counts.estimates import Estimates, StageEstimates
 from mempi_torch.declarations.memory import Memory
+from mempi_torch.declared_bins.empirical_model import Estimates, StageEstimates
 from mempi_torch.export.c_header import table_bytes
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.problem import Problem, Source
 from mempi_torch.policy.table import Policy
@@ -18,8 +18,8 @@ from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.notices import noting_warnings
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.training.envelope import with_envelope
+from mempi_torch.training.export_check import last_check, spare_copy
 from mempi_torch.training.keys import Keys, options_for
-from mempi_torch.training.last_check import last_check, spare_copy
 from mempi_torch.training.source import device_for, require_task, source_record, warn_of_parameters
 from mempi_torch.training.trainer import Trainer
 from mempi_torch.training.values import checked

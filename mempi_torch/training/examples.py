@@ -16,7 +16,7 @@ from mempi_torch.simulation.contract import Shape, Simulator
 from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.rollouts import Batch, Chunk, Rollouts
 from mempi_torch.simulation.score import behaviour_of
-from mempi_torch.training.driving import sampler_of
+from mempi_torch.training.software_in_loop import sampler_of
 
 MAX_FRAMES, _MAX_STEPS = 600, 5000
 _SECONDS_PER_FRAME = 0.05  # where the simulator declares no time_step

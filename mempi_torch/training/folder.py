@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.files.logs.writer import LogWriter
 from mempi_torch.learners.contract import Metrics
 from mempi_torch.policy.storage import save_policy
@@ -17,9 +17,9 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.rollouts import Chunk
-from mempi_torch.training.board import Board
 from mempi_torch.training.checkpoint import save_checkpoint
 from mempi_torch.training.resume import stored_form
+from mempi_torch.training.tensorboard_log import Board
 
 CHECKPOINT, ROLLOUTS = "checkpoint.pt", "rollouts.csv"
 _RESULTS = (CHECKPOINT, "policy.json", "summary.json", "report.html", ROLLOUTS, "export")

@@ -23,8 +23,8 @@ from mempi_torch.training.checkpoint import fingerprint, load_checkpoint
 from mempi_torch.training.config import Config, build_source
 from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.examples import examples_of
+from mempi_torch.training.export_check import last_check
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
-from mempi_torch.training.last_check import last_check
 from mempi_torch.training.resume import CHANGEABLE, flattened
 from mempi_torch.training.source import device_for, instantiated, randomized, require_task, source_record
 from mempi_torch.training.trainer import Trainer

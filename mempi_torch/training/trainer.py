@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mempi_torch.cells.usage import command_use
+from mempi_torch.learned_cells.usage import command_use
 from mempi_torch.learners.contract import Metrics, Settings
 from mempi_torch.learners.endurance import Endurance, endurance_of
 from mempi_torch.learners.problem import Problem
@@ -25,8 +25,8 @@ from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score
-from mempi_torch.sweeps.dynamics import Dynamics
-from mempi_torch.sweeps.schedules import schedule_period
+from mempi_torch.tabular.policy_evaluation import Dynamics
+from mempi_torch.tabular.schedules import schedule_period
 from mempi_torch.training import verdict
 
 SUMMARY_VERSION = 1

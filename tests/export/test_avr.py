@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.export import avr
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.policy.storage import save_policy
 from tests.export.cases import POLICIES, TORQUE, as_numbers, episodes, random_policy, reference
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from tests.export.cases import AWKWARD_TEXT, POLICIES, as_float32, as_numbers, episodes, reference
 
 pytestmark = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="needs gcc and g++")

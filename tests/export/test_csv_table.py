@@ -8,7 +8,7 @@ from mempi_torch.declarations.actuators import Actuator
 from mempi_torch.declarations.interface import Interface
 from mempi_torch.declarations.memory import Memory
 from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.policy.table import Policy
 from tests.export.cases import POLICIES, RANGE, WALL
 

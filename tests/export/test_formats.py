@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.runtime.errors import MempiError
 from tests.export.cases import POLICIES
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from tests.export.cases import AWKWARD_TEXT, POLICIES, as_float32, as_numbers, episodes, reference
 
 onnx = pytest.importorskip("onnx")

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.policy.controller import Controller
 from tests.export.cases import AWKWARD_TEXT, POLICIES, episodes, play, reference
 

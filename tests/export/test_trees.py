@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.export import avr
-from mempi_torch.export.formats import export_policy
+from mempi_torch.export.writing import export_policy
 from mempi_torch.policy.controller import Controller
 from tests.export.cases import MOVE, THRUST, TORQUE, as_float32, as_numbers, play
 from tests.export.test_c_header import BUILDS, RUNNER, build, output

@@ -12,7 +12,7 @@ from mempi_torch.learners.problem import Problem
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation import rollouts
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
 from simulators.cartpole import CartPole
 
 

@@ -9,7 +9,7 @@ from mempi_torch.declarations.memory import Memory
 from mempi_torch.kernels import matrices
 from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.evaluation import follow
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
 from tests.models.brute_force import Definition
 from tests.models.cases import KINDS, random_tables, repeatable, small_model, small_models
 

@@ -12,19 +12,20 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from mempi_torch import MempiError, random_model, train
-from mempi_torch.counts.counting import count_chunk
-from mempi_torch.counts.counts import Layout
-from mempi_torch.counts.estimates import Estimates
-from mempi_torch.learners.improvement import StateInformedOptions, improve
+from mempi_torch.declared_bins.counting import count_chunk
+from mempi_torch.declared_bins.counts import Layout
+from mempi_torch.declared_bins.empirical_model import Estimates
+from mempi_torch.learners.options import StateInformedOptions
 from mempi_torch.learners.problem import Problem
+from mempi_torch.learners.sweeping import swept_table
 from mempi_torch.models import dynamics as exact
 from mempi_torch.models.random import random_models
 from mempi_torch.paper import published
 from mempi_torch.paper.algorithm_1 import algorithm_1
 from mempi_torch.paper.algorithm_2 import Samples, algorithm_2
 from mempi_torch.simulation.behaviour import Behaviour
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 from tests.models.brute_force import Definition
 from tests.models.cases import random_tables, repeatable, small_model, small_models
 
@@ -97,7 +98,7 @@ def test_tuned_estimates_give_the_table_of_algorithm_2(model, episodes, sweeps):
     samples, counts = sampled(model, start, episodes)
     estimates = Estimates(counts, model.interface(), 1.0, by_state=True, unvisited="zero")
     options = StateInformedOptions(schedule="forward_backward", sweeps=sweeps)
-    tuned, seen = improve(estimates, start, options, 0.0, False, 0)[0], estimates.columns
+    tuned, seen = swept_table(estimates, start, options, 0.0, False, 0)[0], estimates.columns
     plain = algorithm_2(samples, start, model.terminal, model.action_count, sweeps)
     assert torch.equal(tuned[:, seen], plain[:, seen])
 

@@ -118,18 +118,29 @@ def test_draws_each_recorded_curve_to_scale(tmp_path):
         {"iteration": 1, "return/greedy": -100.0, "return/estimated": -300.0},
         {"iteration": 4, "return/greedy": -200.0, "coverage/state_actions": 0.5},
     ]
-    bound, estimated, greedy, coverage = report(tmp_path, history=history, upper_bound=0.0).lines()
+    bound, estimated, greedy = report(tmp_path, history=history, upper_bound=0.0).lines()
     shares = (greedy - greedy[0]) / (bound[1] - greedy[0])
     np.testing.assert_allclose(shares, [(0, 0), (0.25, 0.75), (1, 0.5)], atol=0.01)
-    assert bound[0, 1] < greedy[0, 1] and len(estimated) == len(coverage) == 1
+    assert bound[0, 1] < greedy[0, 1] and len(estimated) == 1
 
 
-@pytest.mark.parametrize("values", [[], [0.0], [-5.0], [7.0, 7.0], [1e9, 1e9 + 1e-6], [1e-300, 0.0]])
-def test_a_short_or_flat_history_still_has_a_scale(tmp_path, values):
+@pytest.mark.parametrize("values", [[], [0.0], [-5.0], [7.0, 7.0], [1e9, 1e9 + 1e-6], [1e-300, 0.0], [1, 2]])
+def test_only_a_history_that_changes_gets_a_chart(tmp_path, values):
     page = report(tmp_path, history=[{"iteration": k, "return/greedy": v} for k, v in enumerate(values)])
-    assert [len(line) for line in page.lines()] == [len(values)] * bool(values)
+    changes = values in ([1e-300, 0.0], [1, 2])
+    assert [len(line) for line in page.lines()] == [2] * changes and (
+        "Learning curve" in page.html
+    ) == changes
     assert all(((line > 0) & (line < 480)).all() for line in page.lines())
-    assert ("No returns were recorded" in page.html) == (not values)
+
+
+def test_the_verdict_comes_first_and_the_summary_has_no_raw_dicts(tmp_path):
+    judged = {"held_return": -900.0, "random_return": -1200.0, "episode_length": 200, "lasting_share": 1.0}
+    sound = report(tmp_path, **judged, warnings=[], roughness={"torque": 0.25})
+    assert sound.texts("h2")[0] == "Verdict" and "nothing to warn of" in sound.html
+    assert {"torque 0.25", "-900 for one command held, -1200 for random ones"} < set(sound.texts("td"))
+    warned = report(tmp_path, **judged, warnings=[SCRIPT])
+    assert warned.texts("p")[0] == SCRIPT and "nothing to warn of" not in warned.html
 
 
 def test_optional_figures_appear_only_when_known(tmp_path):
@@ -182,7 +193,8 @@ for (const [id, value] of [["axis-0", 2], ["axis-3", 1], ["colour", 1], ["frame"
 const box = byId("map").getBoundingClientRect();
 const place = { clientX: box.left + 0.95 * box.width, clientY: box.top + 0.05 * box.height };
 byId("map").dispatchEvent(new PointerEvent("pointermove", place));
-const pixel = byId("map").getContext("2d").getImageData(1300, 50, 1, 1).data.slice(0, 3);
+const pen = byId("map").getContext("2d");
+const pixel = pen.getImageData(1.9 * box.width, 0.1 * box.height, 1, 1).data.slice(0, 3);
 const found = [byId("cell").textContent.split("\\n"), [...pixel], byId("step").textContent];
 document.body.append(element("output", {}, JSON.stringify(found)));
 </script>"""

@@ -16,8 +16,8 @@ from mempi_torch.runtime.errors import MempiError
 from mempi_torch.search import budget
 from mempi_torch.search import rounds as search_module
 from mempi_torch.search.rounds import SearchState, search
-from mempi_torch.sweeps.schedules import schedule_period
-from mempi_torch.sweeps.sweep import Sweep
+from mempi_torch.tabular.policy_iteration import Sweep
+from mempi_torch.tabular.schedules import schedule_period
 from tests.models.brute_force import Definition
 from tests.models.cases import (
     KINDS,

@@ -9,7 +9,7 @@ from statistics import mean
 
 import torch
 
-from mempi_torch.counts.counts import Counts
+from mempi_torch.declared_bins.counts import Counts
 from mempi_torch.learners.contract import Settings
 from mempi_torch.learners.problem import Problem
 from mempi_torch.learners.state_informed import StateInformed

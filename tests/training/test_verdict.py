@@ -14,6 +14,7 @@ from mempi_torch.learners.learned_cells import LearnedCells
 from mempi_torch.learners.phases import SEARCH
 from mempi_torch.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
+from mempi_torch.simulation.objective import Objective
 from mempi_torch.simulation.open_loop import OpenLoop, open_loop
 from mempi_torch.simulation.score import Score
 from mempi_torch.training import verdict
@@ -149,6 +150,47 @@ def test_endurance_tells_a_table_that_lasts_from_one_that_does_not():
     assert "100% of the episodes that reach the horizon end within 10 horizons" in warning
 
 
+class Creeping(Simulator):
+    """x forgets a share `leak` of itself at each step, and moves by a drift of either sign and by noise."""
+
+    horizon = 50
+    sensors, actuators = (Sensor.learned("x"),), (Actuator("u", [0, 1]),)
+
+    def __init__(self, leak=0.0, drift=0.0, noise=0.0, hazard=0.0):
+        self.leak, self.drift, self.noise, self.hazard, self.last_stage = leak, drift, noise, hazard, 0
+
+    def reset(self, episodes, generator):
+        state = 2 * torch.rand(episodes, 2, generator=generator) - 1
+        return Step(state, state[:, :1])
+
+    def step(self, state, commands, stage, generator):
+        self.last_stage, (x, way), (shake, luck) = (
+            stage,
+            state.T,
+            torch.rand(2, len(state), generator=generator),
+        )
+        x = (1 - self.leak) * x + self.drift * way.sign() + self.noise * (shake - 0.5)
+        return Step(torch.stack([x, way], 1), x[:, None], x * 0 + 1, (x.abs() > 5) | (luck < self.hazard))
+
+
+@pytest.mark.parametrize(
+    ("plant", "horizons", "lasting"),
+    [
+        ({"leak": 0.2, "noise": 1}, 2, 1),
+        ({"leak": 0.2}, 2, 1),
+        ({"drift": 0.001}, 10, 1),  # a twentieth of the starts' range in a horizon
+        ({"drift": 0.0095}, 10, 0.625),  # it moves by 4.75, so starts over 0.25 on that side pass 5
+        ({"noise": 0.1}, None, 1),
+        ({"leak": 0.2, "hazard": 5e-4}, 10, 0.9995**450),
+    ],
+)
+def test_the_long_trial_ends_early_only_where_the_rest_would_be_the_same(plant, horizons, lasting):
+    plant = Creeping(**plant)
+    found = endurance_of(Problem(plant), Rule(lambda x: x.long() * 0), 0, Settings())
+    ran = (plant.last_stage + 1) / 50
+    assert found.lasting == pytest.approx(lasting, abs=0.05) and (ran == horizons if horizons else ran > 2)
+
+
 def test_training_prefers_the_table_that_lasts():
     result = train(Heating(), **QUICK)
     assert (
@@ -187,6 +229,17 @@ def test_a_reading_that_only_grows_is_left_out_or_never_shown(hidden):
         result.summary["return"], abs=0.3
     )
     assert result.summary["return"] > 42
+
+
+@pytest.mark.parametrize(("ends", "value"), [(False, 1 / (1 - 0.9)), (True, 1)])
+def test_a_critic_is_levelled_to_the_value_of_a_steady_reward(ends, value):
+    learner = LearnedCells(Problem(Creeping(hazard=float(ends))), Settings(episodes=16))
+    teacher, experience = learner.teacher, learner.experience
+    segment = experience.sample(lambda x: x.long() * 0)[0].segment
+    teacher.critic.level(segment, teacher.standard, Objective(0.9), experience.ranks.pool)
+    assert teacher.critic(teacher.standard(segment.inputs[0])).tolist() == pytest.approx(
+        [value] * 96, rel=1e-4
+    )
 
 
 def test_a_teacher_that_learned_to_do_nothing_starts_again_blind_to_costs():

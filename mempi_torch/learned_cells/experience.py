@@ -1,0 +1,134 @@
+"""The episodes that learned cells are trained and scored on, shared among the ranks."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from math import ceil
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mempi_torch.learned_cells.posterior import LADDER, Samples, soft_samples
+from mempi_torch.learned_cells.scoring import Outcomes, outcomes_of
+from mempi_torch.learned_cells.trees import Trees, following
+from mempi_torch.networks.scaling import Scaling
+from mempi_torch.runtime.devices import derive_seed, generator_for
+from mempi_torch.runtime.ranks import Ranks
+from mempi_torch.simulation.capabilities import capabilities_of
+from mempi_torch.simulation.closed_loop import ClosedLoop
+from mempi_torch.simulation.collector import Choice, Collector, Segment
+from mempi_torch.simulation.drift import drifts
+from mempi_torch.simulation.rollouts import Rollouts
+
+POINTS = 32768  # the steps of one sample, at least, and the most points that splits are fitted to
+_MOST_SLOTS = 96
+_LONG = 1000  # steps
+_GLANCE = 16  # how many times shorter the episodes are that only serve to show more starts
+
+
+class Experience:
+    """
+    iteration: names the random streams, so that a resumed run draws the same numbers.
+    steps: those that this rank has simulated since they were last booked.
+    """
+
+    def __init__(self, rollouts: Rollouts, ranks: Ranks, seed: int, epsilon: float, episodes: int) -> None:
+        """episodes: on which a table is scored."""
+        self.can, self.loop = capabilities_of(rollouts), ClosedLoop(rollouts)
+        self.rollouts, self.ranks, self.device = rollouts, ranks, rollouts.device
+        self.counts = torch.tensor([len(a.values) for a in rollouts.interface.actuators], device=self.device)
+        self._seed, self._epsilon = seed, epsilon
+        # On common starts, half as many episodes tell tables apart. A slow simulator is given few, and can
+        # afford more where they are short.
+        factor = min(max(_LONG // rollouts.horizon, 1), 3) if self.can.keeps_state else 1 / 2
+        self._episodes = max(2, ceil(episodes * factor / ranks.size))
+        self.iteration = self.steps = 0
+
+    def seed(self, purpose: str) -> int:
+        """Of this rank alone."""
+        return derive_seed(self._seed, self.ranks.rank, purpose, self.iteration)
+
+    def own(self, purpose: str) -> torch.Generator:
+        return generator_for(self.device, self.seed(purpose))
+
+    def shared(self, purpose: str) -> torch.Generator:
+        """A random stream that is the same on all ranks."""
+        return generator_for(self.device, self._seed, purpose, self.iteration)
+
+    def sample(self, follow: Choice, more_starts: bool = False) -> tuple[Samples, float]:
+        """This rank's ε-soft episodes, and the mean return of all ranks' whole ones.
+
+        more_starts: cut half of the episodes short, so that few long ones do not leave the starts unseen.
+        """
+        generator, horizon, share = self.own("sample"), self.rollouts.horizon, POINTS / self.ranks.size
+        slots = ceil(share / horizon) if self.can.keeps_state else ceil(_MOST_SLOTS / self.ranks.size)
+        whole = slots = min(max(slots, len(LADDER)), _MOST_SLOTS, self.rollouts.batch)
+        collector = Collector(self.loop, self.can, slots, generator)
+        if more_starts and not self.can.lockstep:
+            whole = ceil(slots / 2)
+            collector.limits[whole:] = ceil(horizon / _GLANCE)
+        length = max(horizon, ceil(share / slots))
+        samples = soft_samples(
+            collector, follow, self.counts, self._epsilon, self.rollouts.discount, length, generator
+        )
+        self.steps += collector.steps
+        total, count = self.ranks.pool([samples.segment.tally()[:whole]])[0].sum(0)
+        return samples, float(total / count)
+
+    def compare(self, tables: list[Trees], scaling: Scaling) -> tuple[list[Trees], Outcomes]:
+        """The leader's tables and their scores. On a GPU, each rank may have rounded its way to others."""
+        if self.ranks.size > 1:
+            tables = [Trees(*parts) for parts in self.ranks.from_leader(list(map(list, tables)))]
+        own = self.outcomes(tables, lambda group: following(group, scaling), self._episodes)
+        return tables, Outcomes(*self.ranks.pool(list(own)))
+
+    def score(self, choices: Sequence[Choice]) -> Outcomes:
+        own = self.outcomes(choices, in_groups, self._episodes)
+        return Outcomes(*self.ranks.pool(list(own)))
+
+    def outcomes(self, policies: Sequence, together: Callable[[Any], Choice], episodes: int) -> Outcomes:
+        """Of this rank alone, on episodes that are new in each iteration."""
+        found = outcomes_of(self.loop, self.can, policies, together, episodes, self.seed("score"))
+        self.steps += int(found.steps.sum())
+        return found
+
+    def growing(self, segment: Segment) -> Tensor:
+        """[features] bool, the readings that keep moving away from their start. segment: from `sample`."""
+        horizon, listed = self.rollouts.horizon, self.rollouts.features.listed
+        ended = segment.over[: horizon - 1].cumsum(0) > 0
+        signals = (
+            segment.inputs[1:horizon, :, : len(listed)]
+            .masked_fill(ended[..., None], torch.nan)
+            .cpu()
+            .double()
+            .numpy()
+        )
+        found, most_last = (
+            [False] * self.loop.feature_count,
+            horizon > 4 and float(ended[-1].float().mean()) < 0.5,
+        )
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no episode lasted
+            for k, feature in enumerate(listed):
+                is_reading = self.rollouts.interface.sensors[feature.sensor].change_of is None
+                found[k] = most_last and feature.kind == "value" and is_reading and drifts(signals[..., k])
+        return self.ranks.from_leader(torch.tensor(found, device=self.device))
+
+    def points(self, segment: Segment, count: int) -> Tensor:
+        """[N, features], this rank's share of `count` of the segment's steps."""
+        steps, slots = self.thinned(segment.valid.nonzero(), ceil(count / self.ranks.size)).T
+        return segment.inputs[steps, slots, : self.loop.feature_count]
+
+    def typical(self, segment: Segment) -> Tensor:
+        steps, slots = self.thinned(segment.valid.nonzero(), POINTS // 8).T
+        return self.loop.typical(segment.snapshots.rows((steps, slots)))
+
+    def thinned(self, rows: Tensor, count: int) -> Tensor:
+        order = torch.randperm(len(rows), generator=self.shared("thin"), device=rows.device)
+        return rows[order[: max(count, 0)]]
+
+
+def in_groups(choices: Sequence[Choice]) -> Choice:
+    """The batch is one equal group of episodes for each choice."""
+    return lambda features: torch.cat(
+        [choose(part) for choose, part in zip(choices, features.chunk(len(choices)), strict=True)]
+    )
