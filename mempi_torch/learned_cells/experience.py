@@ -24,12 +24,15 @@ POINTS = 32768  # the steps of one sample, at least, and the most points that sp
 _MOST_SLOTS = 96
 _LONG = 1000  # steps
 _GLANCE = 16  # how many times shorter the episodes are that only serve to show more starts
+_CRAMPED_EPISODES = 4  # times as many, since tables that are short of cells differ in rare failures
+_MORE_STARTS = 12  # of those, for each whole episode that scores a table
 
 
 class Experience:
     """
     iteration: names the random streams, so that a resumed run draws the same numbers.
     steps: those that this rank has simulated since they were last booked.
+    glance: the steps of a short episode. hard_starts, is_cramped: as in `Progress`.
     """
 
     def __init__(self, rollouts: Rollouts, ranks: Ranks, seed: int, epsilon: float, episodes: int) -> None:
@@ -43,6 +46,7 @@ class Experience:
         factor = min(max(_LONG // rollouts.horizon, 1), 3) if self.can.keeps_state else 1 / 2
         self._episodes = max(2, ceil(episodes * factor / ranks.size))
         self.iteration = self.steps = 0
+        self.glance, self.hard_starts, self.is_cramped = ceil(rollouts.horizon / _GLANCE), False, False
 
     def seed(self, purpose: str) -> int:
         """Of this rank alone."""
@@ -66,7 +70,7 @@ class Experience:
         collector = Collector(self.loop, self.can, slots, generator)
         if more_starts and not self.can.lockstep:
             whole = ceil(slots / 2)
-            collector.limits[whole:] = ceil(horizon / _GLANCE)
+            collector.limits[whole:] = self.glance
         length = max(horizon, ceil(share / slots))
         samples = soft_samples(
             collector, follow, self.counts, self._epsilon, self.rollouts.discount, length, generator
@@ -79,12 +83,24 @@ class Experience:
         """The leader's tables and their scores. On a GPU, each rank may have rounded its way to others."""
         if self.ranks.size > 1:
             tables = [Trees(*parts) for parts in self.ranks.from_leader(list(map(list, tables)))]
-        own = self.outcomes(tables, lambda group: following(group, scaling), self._episodes)
+        own = self._scored(tables, lambda group: following(group, scaling))
         return tables, Outcomes(*self.ranks.pool(list(own)))
 
     def score(self, choices: Sequence[Choice]) -> Outcomes:
-        own = self.outcomes(choices, in_groups, self._episodes)
+        own = self._scored(choices, in_groups)
         return Outcomes(*self.ranks.pool(list(own)))
+
+    def _scored(self, policies: Sequence, together: Callable[[Any], Choice]) -> Outcomes:
+        """A few whole episodes would miss a rare fall at the start, so many short ones then look for it."""
+        whole = self.outcomes(
+            policies, together, self._episodes * (_CRAMPED_EPISODES if self.is_cramped else 1)
+        )
+        if not self.hard_starts:
+            return whole
+        count, seed = _MORE_STARTS * self._episodes, self.seed("starts")
+        short = outcomes_of(self.loop, self.can, policies, together, count, seed, self.glance + 1)
+        self.steps += int(short.steps.sum())
+        return short.continued(whole, self.glance)
 
     def outcomes(self, policies: Sequence, together: Callable[[Any], Choice], episodes: int) -> Outcomes:
         """Of this rank alone, on episodes that are new in each iteration."""

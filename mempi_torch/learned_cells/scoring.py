@@ -31,6 +31,15 @@ class Outcomes(NamedTuple):
     def of(self, policy: int) -> Outcomes:
         return Outcomes(*(part[:, policy, None] for part in self))
 
+    def continued(self, whole: Outcomes, steps: int) -> Outcomes:
+        """These short episodes, where each that outlived `steps` stands for one of the `whole` that did."""
+        parts = [part.clone() for part in self]
+        for k in range(self.steps.shape[1]):
+            rows, others = ((one.steps[:, k] > steps).nonzero()[:, 0] for one in (self, whole))
+            for part, source in zip(parts, whole, strict=True) if len(others) else ():
+                part[rows, k] = source[others, k].mean()
+        return Outcomes(*parts)
+
 
 def outcomes_of(
     loop: ClosedLoop,
@@ -39,21 +48,28 @@ def outcomes_of(
     together: Callable[[Sequence], Choice],
     episodes: int,
     seed: int,
+    length: int | None = None,
 ) -> Outcomes:
-    """together: makes one choice of several policies, for a batch with an equal group for each."""
+    """together: makes one choice of several policies, for a batch with an equal group for each.
+
+    length: cuts the episodes short.
+    """
+    stages = range(length or loop.rollouts.horizon)
     size = min(episodes, loop.rollouts.batch)
     at_once = loop.rollouts.batch // size if can.branches else 1
     rows = []
     for first in range(0, episodes, size):
         groups = [policies[k : k + at_once] for k in range(0, len(policies), at_once)]
         count = min(size, episodes - first)
-        parts = [_run(loop, can, together(group), len(group), count, (seed, first)) for group in groups]
+        parts = [
+            _run(loop, can, together(group), len(group), count, stages, (seed, first)) for group in groups
+        ]
         rows.append(Outcomes.joined(parts, 1))
     return Outcomes.joined(rows, 0)
 
 
 def _run(
-    loop: ClosedLoop, can: Capabilities, choose: Choice, groups: int, count: int, seed: object
+    loop: ClosedLoop, can: Capabilities, choose: Choice, groups: int, count: int, stages: range, seed: object
 ) -> Outcomes:
     """All groups share their starts. Where it changes the motion, they also share their random numbers."""
     rollouts, simulator, name = loop.rollouts, loop.simulator, type(loop.simulator).__name__
@@ -64,7 +80,7 @@ def _run(
     returns, changes, steps, unmended = now.memory.new_zeros(4, groups * count)
     alive = steps == 0
     with blaming(f"{name}.step"):
-        for stage in range(rollouts.horizon):
+        for stage in stages:
             after, rewards, ended = loop.advance(now, choose(loop.features(now)), stage, generators)
             returns.add_(finite_at_ends(rewards, ended).where(alive, 0), alpha=rollouts.discount**stage)
             unmended.add_(rewards.where(alive, 0))

@@ -46,6 +46,7 @@ from mempi_torch.teacher.distillation import ITSELF, MEAN, MODE, Distillation, n
 from mempi_torch.teacher.ppo import Teacher
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
+_CRAMPED = 0.75  # of the most cells
 _LONGEST_STRETCHED, _RETRY = 1500, 3  # the steps of a longer episode, and the teacher's iterations on those
 
 
@@ -94,6 +95,8 @@ class LearnedCells(Learner):
     @torch.inference_mode()
     def iterate(self) -> Metrics:
         self.experience.iteration, self.experience.steps = self.iteration, 0
+        self.experience.hard_starts = self.progress.hard_starts
+        self.experience.is_cramped = self.progress.is_cramped
         phases = {SEARCH: self._teach, ANNEAL: self._teach, DISTIL: self._distil, FORGET: self._forget}
         metrics = phases.get(self.progress.phase, self._improve)()
         experience = self.experience
@@ -235,10 +238,13 @@ class LearnedCells(Learner):
 
     def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
         mean, changes, steps = (float(part.mean()) for part in outcomes)
-        self.tables, self.progress = self.tables | {"best": trees}, replace(self.progress, table=mean)
+        is_cramped = self.experience.can.branches and trees.cells > _CRAMPED * self.budget
+        self.tables = self.tables | {"best": trees}
+        self.progress = replace(self.progress, table=mean, is_cramped=is_cramped)
         # With half of `smooth` still to spare, it pays as if the table were calm already.
         smooth, gain = self.settings.smooth, self.progress.gain
-        roughness = 0.0 if self.progress.network - mean < smooth * gain / 2 else changes / steps
+        can_spare = not is_cramped and self.progress.network - mean < smooth * gain / 2
+        roughness = 0.0 if can_spare else changes / steps
         self.price = price_of_change(smooth, gain, steps, roughness)
 
     def _table_metrics(self) -> Metrics:

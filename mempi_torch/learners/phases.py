@@ -34,6 +34,8 @@ class Progress:
     first, record, latest: the teacher's return at first, when it last made progress, and now.
     network, table: the returns of the finished teacher and of the best table, on the latest episodes.
     anneal_length, anneal_began: annealing's iterations, and the share of `minutes` gone before them.
+    hard_starts: a few starts of a slow simulator have been seen to fail, so short episodes now show more.
+    is_cramped: the table uses most of the cells that it may, so there is more to gain than its scores show.
     """
 
     phase: str = SEARCH
@@ -50,6 +52,8 @@ class Progress:
     table: float = -inf
     anneal_length: int = 0
     anneal_began: float = 0.0
+    hard_starts: bool = False
+    is_cramped: bool = False
 
     def annealed(self, part: float, clock: float) -> float:
         """From 0 to 1, `part` of the way through an iteration. clock: the share of `minutes` that is gone."""
@@ -111,7 +115,7 @@ class Progress:
 
     @property
     def is_behind(self) -> bool:
-        return self.network - self.table > _BEHIND * self.gain
+        return self.is_cramped or self.network - self.table > _BEHIND * self.gain
 
     def distilled(self, lead: float, can_grow: bool, branches: bool, clock: float) -> Progress:
         """lead: of this round's table over the last. branches: as in `improved`."""
@@ -122,7 +126,7 @@ class Progress:
 
     def improved(self, lead: float, branches: bool = True) -> Progress:
         """branches: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
-        now = self._counted(lead > _TRIFLE * self.gain)
+        now = self._counted(lead > _TRIFLE * self.gain / (4 if self.is_cramped else 1))
         over = now.stalled >= (5 if self.is_behind and branches else 1) or now.done >= _MOST_STEPS
         return replace(now, phase=DONE) if over or self.phase == DONE else now
 

@@ -61,6 +61,7 @@ class Teaching:
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = teacher.best_reward * horizon if experience.can.restarts else -inf
         now = before.taught(score.mean, error, ceiling, self._patience, self._most, clock())
+        now = replace(now, hard_starts=now.hard_starts or practice.hard_starts)
         if score.mean + error >= before.record:
             self.fallback = began
         elif now.phase != SEARCH and before.has_collapsed(score.mean, error):

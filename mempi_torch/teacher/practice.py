@@ -21,12 +21,14 @@ class Practice(NamedTuple):
     """
     score: of the whole episodes, or None if time ran out before each slot had finished one.
     points: [N, features], some that were met. typical: as in `Tree`. roughness: of the mean command.
+    hard_starts: most episodes last the horizon, and most of the others end just after their start.
     """
 
     score: Score | None
     points: Tensor
     typical: Tensor
     roughness: float
+    hard_starts: bool
 
 
 def practise(
@@ -44,6 +46,10 @@ def practise(
         Collector(experience.loop, experience.can, slots, generator),
         teacher.whole_slots(slots),
     )
+    if experience.hard_starts:
+        whole -= slots // 3
+        collector.limits[whole:] = experience.glance
+    endings = collector.limits.new_zeros(3)
     updates, points, tallies, changes = max(UPDATES, ceil(experience.rollouts.horizon / length)), [], [], []
     for update in range(updates):
         share = annealed(update / updates)
@@ -53,12 +59,25 @@ def practise(
         points.append(experience.points(segment, ceil(POINTS / updates)))
         tallies.append(segment.tally()[:whole])
         changes.append(_roughness(teacher, experience, segment, min(whole, _WATCHED)))
+        endings += _endings(segment, experience.glance)
         if time_is_up():
             break
     experience.steps += collector.steps
     tally, met, roughness = pool([torch.stack(tallies).sum(0), torch.cat(points), torch.stack(changes)])
     score = Score.of_returns(tally[:, 0] / tally[:, 1]) if bool(tally[:, 1].all()) else None
-    return Practice(score, met, experience.typical(segment), float(roughness.mean()))
+    early, late, lasted = pool([endings[None]])[0].sum(0).tolist()
+    is_few = experience.can.keeps_state and not experience.can.lockstep  # others restart often, or cannot
+    return Practice(
+        score, met, experience.typical(segment), float(roughness.mean()), is_few and late < early < lasted
+    )
+
+
+def _endings(segment: Segment, steps: int) -> Tensor:
+    """How many episodes ended within `steps`, ended later, and were cut off without having ended."""
+    early = segment.ages < steps
+    return torch.stack([segment.ended & early, segment.ended & ~early, segment.over & ~segment.ended]).sum(
+        (1, 2)
+    )
 
 
 def _roughness(teacher: Teacher, experience: Experience, segment: Segment, slots: int) -> Tensor:

@@ -12,6 +12,7 @@ from mempi_torch.declarations.interface import Interface
 from mempi_torch.learned_cells import improvement
 from mempi_torch.learned_cells.feature_pruning import without_features
 from mempi_torch.learned_cells.posterior import importance
+from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import smallest_within_noise, sure_leads
 from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
@@ -241,7 +242,7 @@ def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, ce
     assert (done, progress.phase) == (length, ANNEAL)
 
 
-@pytest.mark.parametrize(("table", "rounds", "steps"), [(99.5, 1, 2), (90, 3, 5)])
+@pytest.mark.parametrize(("table", "rounds", "steps"), [(99.5, 1, 1), (90, 3, 5)])
 def test_a_table_that_trails_its_teacher_is_given_up_later(table, rounds, steps):
     progress, made = Progress(DISTIL, floor=0, record=100, network=100, table=table), [0, 0]
     while progress.phase == DISTIL:
@@ -262,3 +263,12 @@ def test_a_rescaled_table_splits_the_same_readings():
     before = following([draft], old)(readings)
     assert torch.equal(following([draft.rescaled(old, new)], new)(readings), before)
     assert not torch.equal(following([draft], new)(readings), before)
+
+
+def test_a_short_episode_that_survives_stands_for_the_whole_ones_that_do():
+    def outcomes(*lengths):
+        steps = torch.tensor(lengths).float().T
+        return Outcomes(2 * steps, steps / 10, steps)
+
+    whole, short = outcomes([100, 60, 3], [2, 4, 4]), outcomes([6, 6, 6, 1], [6, 5, 2, 6])
+    assert short.continued(whole, 5).returns.T.tolist() == [[160, 160, 160, 2], [12, 10, 4, 12]]
