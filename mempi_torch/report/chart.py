@@ -21,6 +21,7 @@ class Chart(NamedTuple):
     """All places are in pixels, with y down.
 
     lines: for each series, its unbroken pieces, [N, 2]. across, up: each tick's place and label.
+    constant: the one value of all points, if they have only one.
     """
 
     lines: dict[str, list[np.ndarray]]
@@ -29,6 +30,7 @@ class Chart(NamedTuple):
     x_title: str
     y_title: str
     height: int
+    constant: str | None
 
     @property
     def colours(self) -> list[str]:
@@ -68,7 +70,8 @@ def line_chart(
         np.linspace(left, _RIGHT, len(x_ticks)).round(1), (f"{x:,.10g}" for x in x_ticks), strict=True
     )
     up = zip(np.linspace(bottom, _TOP, len(y_ticks)).round(1), names, strict=True)
-    return Chart(lines, list(across), list(up), x_title, y_title, height)
+    constant = None if np.ptp(ys) else names[round(ys[0])] if y_labels else f"{ys[0]:.6g}"
+    return Chart(lines, list(across), list(up), x_title, y_title, height, constant)
 
 
 def round_ticks(values: np.ndarray, spaces: int, whole: bool = False) -> np.ndarray:

@@ -53,7 +53,7 @@ def write_report(
     frames: one episode from `Simulator.draw`, or None. signals: from `signal_charts`.
     """
     table = table_view(policy) if policy.tree is None else tree_view(policy, importance_of(summary))
-    training = _coverage(policy, history) if policy.tree is None else _learned(summary)
+    training = _coverage(policy, history, summary) if policy.tree is None else _learned(summary)
     data = {"table": table, "episode": _episode(frames, seconds_per_frame) if frames else None}
     page = fill_template(
         __package__,
@@ -156,13 +156,14 @@ def _signals(policy: Policy, charts: Sequence[Chart]) -> str:
         f'<label><input type="checkbox" id="s{k}" checked>{key}</label>'
         for k, key in enumerate(_keys(charts[0]))
     )
-    interface, strips = policy.interface, "".join(map(as_svg, charts))
-    is_cut = len(interface.sensors) > MOST_SENSORS or len(interface.actuators) > MOST_ACTUATORS
-    return _section(
-        "Readings, commands and reward",
-        f'<div id="signals"><p class="legend">{switches}</p><div class="strips">{strips}</div></div>',
-        f"At most {MOST_SENSORS} sensors and {MOST_ACTUATORS} actuators are shown." * is_cut,
-    )
+    interface, strips = policy.interface, "".join(as_svg(c) for c in charts if c.constant is None)
+    notes = [
+        f"<i>{escape(c.y_title)}</i> stays at {escape(c.constant)}." for c in charts if c.constant is not None
+    ]
+    if len(interface.sensors) > MOST_SENSORS or len(interface.actuators) > MOST_ACTUATORS:
+        notes.append(f"At most {MOST_SENSORS} sensors and {MOST_ACTUATORS} actuators are shown.")
+    plots = strips and f'<p class="legend">{switches}</p><div class="strips">{strips}</div>'
+    return _section("Readings, commands and reward", f'<div id="signals">{plots}</div>', " ".join(notes))
 
 
 def _in_words(policy: Policy) -> str:
@@ -194,7 +195,7 @@ def _learning(history: History, summary: Mapping[str, Any]) -> Chart | None:
     return line_chart(series, "iteration", "return")
 
 
-def _coverage(policy: Policy, history: History) -> str:
+def _coverage(policy: Policy, history: History, summary: Mapping[str, Any]) -> str:
     visited, sections = _series(history, "coverage/state_actions"), ""
     if _varies(visited):
         chart = line_chart({"state-action pairs visited": visited}, "iteration", "share", y_span=[0])
@@ -207,10 +208,12 @@ def _coverage(policy: Policy, history: History) -> str:
     chart = (
         line_chart({"cells seen": shares}, "stage", "share", y_span=[0, 1]) if _varies(shares[1:]) else None
     )
+    share = f"{counts.sum():,} of {seen.size:,} cells ({counts.sum() / seen.size:.1%})"
     note = (
-        f"<p>Training saw {counts.sum():,} of {seen.size:,} cells ({counts.sum() / seen.size:.1%}). "
-        "The others, striped in the map, hold a command that no data supports.</p>"
+        f"<p>Training saw {share}. The others, striped in the map, hold a command that no data supports.</p>"
     )
+    if summary["return_kind"] == "exact" and not summary["simulator_steps"]:
+        note = f"<p>Under this table, {share} can occur. The others are striped in the map.</p>"
     return sections + _section("Coverage of the table", note + _figure(chart))
 
 

@@ -58,7 +58,7 @@ def signal_charts(
 def _reading(sensor: Sensor, k: int, episode: Episode) -> np.ndarray:
     values = _numbered(sensor, episode.readings[:, k])
     if sensor.count is not None:
-        return _held(values)[:-1]
+        return _held(values).clip(max=(len(values) - 1, np.inf))
     points = np.stack([np.arange(len(values)), values], 1)
     if sensor.wrap is None:
         return points

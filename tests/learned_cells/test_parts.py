@@ -272,3 +272,11 @@ def test_a_short_episode_that_survives_stands_for_the_whole_ones_that_do():
 
     whole, short = outcomes([100, 60, 3], [2, 4, 4]), outcomes([6, 6, 6, 1], [6, 5, 2, 6])
     assert short.continued(whole, 5).returns.T.tolist() == [[160, 160, 160, 2], [12, 10, 4, 12]]
+
+
+@pytest.mark.parametrize(("is_cramped", "steps"), [(False, 1), (True, 5)])
+def test_a_table_that_is_short_of_cells_gets_more_steps_however_good_it_looks(is_cramped, steps):
+    progress = Progress(IMPROVE, floor=0, record=100, network=100, table=100, is_cramped=is_cramped)
+    while progress.phase != DONE:
+        progress = progress.improved(0.0)
+    assert progress.done == steps

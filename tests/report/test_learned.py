@@ -40,8 +40,9 @@ def test_the_browser_reads_out_the_command_under_the_pointer(tmp_path):
     path = tmp_path / "report.html"
     write_report(path, load_policy(VERSION_2), [], SUMMARY, None)
     point = """<script>
-    const box = byId("map").getBoundingClientRect(), { left, top, width, height } = browser.plot;
-    byId("map").onpointermove({clientX: box.left + left + width - 1, clientY: box.top + top + height / 2});
+    const box = byId("map").getBoundingClientRect(), plot = browser.plot;
+    const clientX = box.left + plot.left + plot.width - 1.5, clientY = box.top + plot.top + plot.height / 2;
+    byId("map").onpointermove({ clientX, clientY });
     </script>"""
     path.write_text(path.read_text(encoding="utf-8") + point, encoding="utf-8")
     command = [*CHROMIUM, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", path.as_uri()]

@@ -91,7 +91,7 @@ def test_ticks_are_few_round_and_enclose_the_data(low, span):
 def test_a_run_shows_its_episodes_in_the_report_and_in_tensorboard(mempi, words):
     result = mempi("train", *words, "iterations=1", "hydra.run.dir=run")
     page = Page(Path("run/report.html").read_text(encoding="utf-8"))
-    assert page.texts("h2")[0] == "Verdict" and "reward" in page.texts("text")
+    assert page.texts("h2")[0] == "Verdict" and "reward" in page.texts("text") + page.texts("i")
     events = EventAccumulator("run").Reload()
     assert events.Images("report/episodes")[0].width == 960
     assert (
