@@ -14,6 +14,8 @@ from mempi_torch.simulation.score import Score
 
 _EARLY = 0.1  # the share of episodes that may end early without a word
 _PRIZE = 3  # a last reward of so many times the usual size marks a goal
+_RISING = 1.2  # and one of so many times marks a reward that leads towards the end
+_AT_ONCE = 1.5  # steps
 _FAR_BEHIND = 0.08  # of the return above that of random commands
 _SLIGHT = 0.02  # of the spread between the table, a held command and random ones
 
@@ -40,10 +42,21 @@ def on_endings(score: Score, endings: Endings, baseline: OpenLoop, horizon: int)
     """An episode has reached a goal if it ends with a prize, or ends a cost that blind commands do not."""
     share, length = endings.count / score.episodes, score.steps / score.episodes
     usual = (endings.total - endings.last) / max(score.steps - endings.count, 1)
-    if share <= _EARLY or length >= horizon or endings.last / endings.count > _PRIZE * abs(usual):
-        return
+    last = endings.last / max(endings.count, 1)
     ending = f"{share:.0%} of episodes end early, and they last {length:.3g} of {horizon:,} steps on average"
-    if usual > 0:
+    if length < _AT_ONCE < horizon / 10 and baseline.always_ends:
+        yield (
+            f"{ending}, whatever the commands; check that the time step is in seconds, and that the starts "
+            "lie within the limits that end an episode, in the same units"
+        )
+    elif share <= _EARLY or length >= horizon or last > _PRIZE * abs(usual):
+        return
+    elif last > _RISING * usual > 0:
+        yield (
+            f"{ending}, and the last step earns more than the others, {last:.3g} against {usual:.3g}; unless "
+            "ending is the goal, check the reward's sign, since training seeks the highest"
+        )
+    elif usual > 0:
         yield (
             f"{ending}; the commands may be too weak, too coarse or too slow for some starts, or the "
             "readings too poor, so check their units and limits, and the range of the starts"
@@ -51,8 +64,8 @@ def on_endings(score: Score, endings: Endings, baseline: OpenLoop, horizon: int)
     elif usual < 0 and baseline.always_ends and share > 0.5:
         yield (
             f"{ending}, because ending pays: a step earns {usual:.3g}, and an ended episode earns 0; unless "
-            "ending is the goal, add a constant that makes a good step's reward positive, or charge for the "
-            "end"
+            "ending is the goal, check the reward's sign, and add a constant that makes a good step's reward "
+            "positive, or charge for the end"
         )
 
 
@@ -72,8 +85,9 @@ def on_holding(score: Score, baseline: OpenLoop, actuators: list[Actuator], cut_
         )
     else:
         cause = (
-            "check the reward's sign and that it depends on the state, and that the commands are strong "
-            "enough to reach the goal; if the goal is far, reward getting nearer, or give exploring_starts"
+            "check the reward's sign and that it depends on the state, that each sensor reads the right "
+            "quantity, and that the commands are strong enough to reach the goal; if the goal is far, reward "
+            "getting nearer, or give exploring_starts"
         )
     earned = f"the table earns {score.mean:.4g}"
     yield f"{earned}, no more than holding {held}, which earns {baseline.held:.4g}; {cause}"

@@ -94,6 +94,7 @@ def test_a_motor_that_is_far_too_weak_is_named():
         (-1, -1, False, None),  # a maze, whose end blind commands do not find
         (-1, -1, True, "ending pays"),
         (1, 1, False, "too weak"),
+        (1, 2, False, "reward's sign"),  # it is paid for its error
     ],
 )
 def test_reaching_a_goal_early_is_no_failure(usual, last, always_ends, said):
@@ -102,6 +103,12 @@ def test_reaching_a_goal_early_is_no_failure(usual, last, always_ends, said):
         verdict.on_endings(Score(100, 0, 0, 1000), endings, OpenLoop(0, 0, 0, [], always_ends, 0), 50)
     )
     assert [said in sentence for sentence in found] == [True] * bool(said)
+
+
+def test_episodes_that_end_at_once_point_to_the_units():
+    score, baseline = Score(100, 0.5, 0, 100), OpenLoop(0, 0, 0, [], True, 0)
+    (said,) = verdict.on_endings(score, verdict.Endings(100, 50, 50), baseline, 50)
+    assert "last 1 of 50 steps" in said and "time step is in seconds" in said
 
 
 @pytest.mark.parametrize(
