@@ -9,11 +9,11 @@ train: .venv/core
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 # The same on the oldest supported versions. It needs Python 3.11, and downloads a torch of several GB.
 test-lowest: .venv/lowest/ready
-	.venv/lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	.venv/lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict

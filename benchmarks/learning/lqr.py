@@ -69,9 +69,14 @@ def measured(law: Law, robot: Balancer, episodes: int, seed: int) -> tuple[float
 def main() -> None:
     torch.set_num_threads(1)
     grid, laws = list(product((1e2, 1e3, 1e4, 1e5), (1e1, 1e2, 1e3, 1e4), (0, 1e2))), {}
-    for law in (lqr, rounded_lqr):
-        best = max(grid, key=lambda q, law=law: measured(partial(law, gain_for(*q)), ROBOT, 200, 0)[0])
-        laws[f"{law.__name__}, Q = {best}"] = partial(law, gain_for(*best))
+    for name, law, robots in (
+        ("LQR", lqr, [ROBOT]),
+        ("LQR rounded to the table's voltages", rounded_lqr, [ROBOT]),
+        ("LQR tuned on both plants", lqr, [ROBOT, HEAVY]),
+    ):
+        scores = [sum(measured(partial(law, gain_for(*q)), r, 200, 0)[0] for r in robots) for q in grid]
+        best = grid[int(np.argmax(scores))]
+        laws[f"{name}, Q = {best}"] = partial(law, gain_for(*best))
     policies = list(map(load_policy, sys.argv[1:])) or [train(ROBOT, seed=seed).policy for seed in range(3)]
     laws |= {f"table {k}, {policy.tree.cells} cells": table(policy) for k, policy in enumerate(policies)}
     print("| controller | return | falls | RMS volts | RMS mm | return, heavier and slower | falls |")

@@ -76,7 +76,10 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> str:
             else " (an estimate from the log, not a measurement)"
         )
     rows = {"return": value, **outcome_rows(summary)}
-    if count := len(summary.get("warnings", ())):
+    count = len(summary.get("warnings", ()))
+    if not count and "held_return" in summary:
+        rows["verdict"] = "no warnings"
+    if count:
         rows["warnings"] = f"{count}, printed above and kept in summary.json and the report"
     steps = f", {summary['simulator_steps']:,} simulator steps" if summary["simulator_steps"] else ""
     rows["training"] = f"{summary['iterations']} iterations, {summary['train_seconds']:.2f} s{steps}"

@@ -31,7 +31,9 @@ _USAGE = (
     "history, and then feed each next_ output back. Status 0 is ok; 1 (fault) and 2 (finished) give the "
     "safe commands. The metadata hold the order, names and units of the readings and the commands."
 )
-_ENVELOPE_USAGE = "Says of each reading whether it lies outside the range that training met. NaN does not."
+_ENVELOPE_USAGE = (
+    "Says of each reading whether it lies far outside the range that training met. NaN does not."
+)
 
 
 class _Graph:

@@ -23,7 +23,7 @@ def remembered(policy: Policy) -> list[str]:
         subject = (
             f"how {printable(name)} has changed"
             if kind == "change"
-            else f"the mean {printable(name)} it gave"
+            else f"the mean of its {printable(name)} commands"
         )
         seconds = f" ({_listed([n * policy.time_step for n in steps])} s)" if policy.time_step else ""
         over = "in the last step" if steps == [1] else f"over about the last {_listed(steps)} steps"

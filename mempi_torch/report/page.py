@@ -36,6 +36,7 @@ _PHASES = {
 }
 _ANIMATION_PIXELS = 480
 _MAX_FRAMES = 400
+_NOTABLE = 0.01  # of the return above that of random commands
 _MOST_RULES = 16  # cells
 
 
@@ -84,6 +85,9 @@ def importance_of(summary: Mapping[str, Any]) -> dict[str, float]:
 def size_chart(summary: Mapping[str, Any]) -> Chart | None:
     pairs = summary.get("return_by_cells") or ()
     returns = sorted((cells, value) for cells, value in pairs if value is not None and isfinite(value))
+    values, gain = [value for _, value in returns], (summary["return"] or 0) - summary.get("random_return", 0)
+    if not values or max(values) - min(values) < _NOTABLE * abs(gain):
+        return None
     return line_chart({"copies of the network": returns}, "cells", "return")
 
 
@@ -142,9 +146,9 @@ def _figures(policy: Policy, summary: Mapping[str, Any]) -> Iterator[tuple[str, 
         yield f"{summary['simulator_steps']:,}", "simulator steps"
     yield f"{policy.table.numel():,}", "table cells" if policy.tree is None else "learned cells"
     if summary.get("table_bytes") is not None:
-        yield f"{summary['table_bytes']:,}", "bytes of data in policy.h"
+        yield f"{summary['table_bytes']:,}", "bytes of table"
     if summary.get("switch_rate") is not None:
-        yield f"{summary['switch_rate']:.1%}", "of steps change a command"
+        yield f"{summary['switch_rate']:.1%}", "of steps switch"
     if summary.get("coverage") is not None:
         yield f"{summary['coverage']:.1%}", "state-action coverage"
 

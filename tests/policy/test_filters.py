@@ -74,7 +74,8 @@ def test_show_and_the_report_say_what_it_remembers(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for text in (shown, page):
         assert (
-            "how x has changed over about the last 2 steps (0.5 s)" in text and "the mean u it gave" in text
+            "how x has changed over about the last 2 steps (0.5 s)" in text
+            and "the mean of its u commands" in text
         )
     assert "&lt;b&gt;it falls" in page and "its copy as a table</th><td>0.75" in page
 

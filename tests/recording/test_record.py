@@ -234,7 +234,7 @@ def test_a_stopped_robot_is_stored_with_its_reason_and_a_warning(record, cable):
         result = record(lambda: cable.answer(sent), "--seconds", 0.1)
     assert column("mode") == ["control", *["stop"] * 4] and "rows stopped 4" in result.stdout
     assert column("stopped_by") == ["", "envelope: tilt", "envelope: tilt", "request", "faults"]
-    assert len(caught) == 3 and "'tilt' is outside the range" in str(caught[0].message)
+    assert len(caught) == 3 and "'tilt' is far outside the range" in str(caught[0].message)
     assert "was reset" not in result.stdout and b"control" not in cable.heard
     assert read_robot_log("log.csv", ["tilt", "volts"]).lengths.sum() > 0
 
