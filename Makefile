@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+
+# Modules are compiled when they are first imported, which is far fewer than pip would compile.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test test-lowest lint docs benchmarks
 

@@ -65,6 +65,7 @@ def small_samples(monkeypatch):
     """Learned cells with a few times less of everything, which is enough for a toy."""
     for module in (experience, distillation, practice, learned_cells):
         monkeypatch.setattr(module, "POINTS", 4096)
+    monkeypatch.setattr(experience, "_CRAMPED_EPISODES", 1)
     monkeypatch.setattr(policy_iteration, "_ROLLOUTS", 2048)
     monkeypatch.setattr(policy_iteration, "_FITTED_STATES", 1024)
     monkeypatch.setattr(phases, "_MOST_ROUNDS", 2)

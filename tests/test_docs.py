@@ -79,7 +79,7 @@ def test_links_and_scripts_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
-    for script in re.findall(r"benchmarks[./](\w+[./]\w+)(?<!README.md)", text(page)):
+    for script in re.findall(r"benchmarks[./]([a-z]+[./]\w+)", text(page)):
         assert (ROOT / "benchmarks" / f"{script.replace('.', '/')}.py").is_file()
 
 

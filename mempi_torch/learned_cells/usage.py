@@ -33,9 +33,12 @@ def command_use(rollouts: Rollouts, behaviour: AnyBehaviour, episodes: int, seed
 
 
 def sensor_importance(
-    experience: Experience, follow: Choice, points: Tensor, episodes: int
+    experience: Experience, follow: Choice, weighed: Tensor, points: Tensor, episodes: int
 ) -> dict[str, float]:
-    """The return lost when a sensor's features and filters are drawn from `points`, [N, F], at each step."""
+    """The return lost when a sensor's features and filters are drawn from `points`, [N, F], at each step.
+
+    weighed: [F] bool, the features that the table uses.
+    """
     rollouts, device, draws = experience.rollouts, experience.device, experience.own("stand-ins")
     names = [sensor.name for sensor in rollouts.interface.sensors]
     filtered = [names.index(f.of) if f.kind == "change" else -2 for f in rollouts.interface.filters]
@@ -51,5 +54,8 @@ def sensor_importance(
 
         return choose
 
-    whole, *others = experience.outcomes(range(-1, len(names)), without, episodes).returns.mean(0).tolist()
-    return {name: whole - earned for name, earned in zip(names, others, strict=True)}
+    used = [k for k in range(len(names)) if bool(weighed[owners == k].any())]
+    whole, *others = experience.outcomes([-1, *used], without, episodes).returns.mean(0).tolist()
+    return dict.fromkeys(names, 0.0) | {
+        names[k]: whole - earned for k, earned in zip(used, others, strict=True)
+    }

@@ -295,7 +295,9 @@ class LearnedCells(Learner):
         self._nominal.iteration = self.iteration
         with threads_for(large=False):
             returns = self._nominal.outcomes(list(phases.values()), in_groups, episodes).returns
-            lost = sensor_importance(self._nominal, self._follow(best), self.points, max(4, episodes // 8))
+            lost = sensor_importance(
+                self._nominal, self._follow(best), best.weighed, self.points, max(4, episodes // 8)
+            )
         best_by_cells = {int(cells): value for cells, value in sorted(self.by_cells)}
         return {
             "return_by_phase": dict(zip(phases, returns.mean(0).tolist(), strict=True)),

@@ -24,7 +24,7 @@ _REASONS = {
     "no requests": "it was exploring, and the requests to go on did not reach it; --arm starts it again",
     "faults": "its sensors failed in too many steps in a row",
     "limits": "its within_limits returned false",
-    "envelope": "{reading!r} is far outside the range that training met; if that is safe, change within_limits",
+    "envelope": "{reading!r} is far outside the range of training; if that is safe, change within_limits",
 }
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mempi_torch import MempiError, exact_return, random_model, train
-from mempi_torch.baselines import cells
+from mempi_torch.baselines import reachable_pairs
 from mempi_torch.baselines.milp import solve_milp
 
 
@@ -19,7 +19,7 @@ def test_equals_brute_force(make_model, brute_force, horizon, stationary, cuts):
 
 @pytest.mark.parametrize("work", [0, 2000])
 def test_cheaper_bounds_give_the_same_optimum(make_model, brute_force, monkeypatch, work):
-    monkeypatch.setattr(cells, "_BOUND_WORK", work)
+    monkeypatch.setattr(reachable_pairs, "_BOUND_WORK", work)
     model = make_model(horizon=4)
     assert solve_milp(model).value == pytest.approx(brute_force(model), abs=1e-6)
 

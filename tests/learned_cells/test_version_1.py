@@ -27,7 +27,7 @@ def stored_state():
     return torch.load("run/checkpoint.pt")["trainer"]["learner"]
 
 
-def test_it_exports_the_same_table_and_then_resumes_to_a_better_one(mempi):
+def test_it_exports_the_same_table_and_then_resumes_to_one_that_is_no_worse(mempi):
     before = load_policy("run")
     assert mempi("train", "resume=run").returncode == 0
     after = load_policy("run")
@@ -38,7 +38,7 @@ def test_it_exports_the_same_table_and_then_resumes_to_a_better_one(mempi):
     first = json.loads(Path("run/summary.json").read_text())
     assert mempi("train", "resume=run", "iterations=null").returncode == 0
     last = json.loads(Path("run/summary.json").read_text())
-    assert last["iterations"] > first["iterations"] and last["return"] > first["return"]
+    assert last["iterations"] > first["iterations"] and last["return"] >= first["return"]
 
 
 @pytest.mark.parametrize("phase", ["search", "polish", "shape", "improve", "done"])

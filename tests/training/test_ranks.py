@@ -80,7 +80,7 @@ def test_a_dead_rank_ends_the_job_with_a_usable_checkpoint(tmp_path, moody, memp
 
 
 def test_two_ranks_learn_cells_from_their_pooled_steps(tmp_path):
-    words = "env=quadrotor", "horizon=50", "algo.max_iterations=2", "cells=8", "scoring_episodes=40"
+    words = "env=quadrotor", "horizon=50", "algo.max_iterations=2", "cells=64", "scoring_episodes=40"
     result = torchrun(tmp_path, *words, "iterations=2", "hydra.run.dir=run")
     assert result.returncode == 0, result.stderr
     blind = 2 * open_loop(Problem(Quadrotor(), 50).rollouts, 0).steps  # each rank runs the baselines
