@@ -42,7 +42,7 @@ from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.simulation.objective import Objective, price_of_change
 from mempi_torch.simulation.score import Score
-from mempi_torch.teacher.distillation import ITSELF, MEAN, MODE, Distillation, network_choice
+from mempi_torch.teacher.distillation import FEWEST_GROWN, ITSELF, MEAN, MODE, Distillation, network_choice
 from mempi_torch.teacher.ppo import Teacher
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
@@ -52,7 +52,8 @@ _LONGEST_STRETCHED, _RETRY = 1500, 3  # the steps of a longer episode, and the t
 
 class LearnedCells(Learner):
     """
-    tables: `best`, the one to export; `copy`, what policy iteration began with; `largest`, the copy to grow.
+    tables: `best`, the one to export; `copy`, what policy iteration began with; `largest`, the copy to grow;
+        `first`, the first teacher's table while a second is tried.
     points: [N, features], recent states of the teacher and then of the tables.
     target: what of the teacher is copied. by_cells: [cells, return] of each copy that was scored.
     price: of a change of command. length: of the next move of the splits.
@@ -101,8 +102,7 @@ class LearnedCells(Learner):
         metrics = phases.get(self.progress.phase, self._improve)()
         experience = self.experience
         if self.progress.phase == DONE and not self.converged and not self.time_is_up():
-            self._forget_again()
-            self._try_endurance()
+            self._finish()
         self.total(Score(steps=experience.steps))
         self.converged, self._sketch = self.progress.phase == DONE, None
         if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
@@ -172,6 +172,21 @@ class LearnedCells(Learner):
         changed = abs(step.table.cells - before.cells) or int((step.table.entries != before.entries).sum())
         return self._table_metrics() | {"return/behaviour": step.behaviour, "policy/changed_cells": changed}
 
+    def _finish(self) -> None:
+        """Some teachers cannot be copied into very few cells, so where that failed a second one is tried."""
+        now, is_tiny = self.progress, self.budget < FEWEST_GROWN * len(self.experience.counts)
+        may_retry = now.blind is None and has_time_to_retry(self._clock())
+        if is_tiny and now.is_cramped and now.is_far_behind and may_retry:
+            self.teaching.start_again(self.experience)
+            self.progress = Progress(floor=now.floor, held=now.held, blind=False)
+            self.tables, self.by_cells = {"first": self.tables["best"]}, []
+            return
+        if "first" in self.tables:
+            first, self.tables = self.tables["first"], {name: self.tables[name] for name in ("best", "copy")}
+            self._keep_smallest([first], lambda trees: trees.cells)
+        self._forget_again()
+        self._try_endurance()
+
     def _forget_again(self) -> None:
         """A frail copy may have needed every filter, where the improved table does not."""
         best, filters = self.tables["best"], len(self.problem.interface.filters)
@@ -212,7 +227,8 @@ class LearnedCells(Learner):
         self.progress = replace(self.progress, network=float(outcomes.returns[:, best].mean()))
 
     def _begin_improving(self) -> None:
-        self.tables = dict.fromkeys(("best", "copy"), self.tables["best"])
+        kept = {name: trees for name, trees in self.tables.items() if name != "largest"}
+        self.tables = kept | {"copy": kept["best"]}
         self.progress = self.progress.entering(IMPROVE)
         self.policy_iteration.values.critic.restore(self.teacher.critic.state())
 
@@ -278,6 +294,8 @@ class LearnedCells(Learner):
 
     def _kept(self) -> Trees:
         """A run that stops while the teacher is still learning gets a table sketched from it, unscored."""
+        if not self.has_table and "first" in self.tables:
+            return self.tables["first"]
         if not self.has_table and self._sketch is None:
             self.experience.iteration = self.iteration
             with torch.inference_mode(), threads_for(large=False):

@@ -117,9 +117,13 @@ class Progress:
     def is_behind(self) -> bool:
         return self.is_cramped or self.network - self.table > _BEHIND * self.gain
 
+    @property
+    def is_far_behind(self) -> bool:
+        return self.network - self.table >= _WITHIN_REACH * self.gain
+
     def distilled(self, lead: float, can_grow: bool, branches: bool, clock: float) -> Progress:
         """lead: of this round's table over the last. branches: as in `improved`."""
-        is_near = branches and not self.is_cramped and self.network - self.table < _WITHIN_REACH * self.gain
+        is_near = branches and not self.is_cramped and not self.is_far_behind
         now = self._counted((can_grow and not is_near) or lead > _TRIFLE * self.gain)
         is_stuck = now.stalled >= (1 if is_near else 3) or now.done >= _MOST_ROUNDS
         return now.entering(FORGET) if not self.is_behind or is_stuck or clock >= DISTIL_TIME else now

@@ -79,8 +79,11 @@ class Teaching:
         gave_up = now.blind is None and now.is_idle and (before.phase, now.phase) == (SEARCH, ANNEAL)
         if not gave_up or now.spent >= self._most / 2 or not has_time_to_retry(clock):
             return now
-        self.teacher = Teacher(
-            experience.loop, experience.can, self.teacher.tuning, experience.shared("again")
-        )
-        self.fallback = None
+        self.start_again(experience)
         return Progress(floor=now.floor, held=now.held, blind=True)
+
+    def start_again(self, experience: Experience) -> None:
+        """With a new network. The scaling stays until its first update, as the tables are written in it."""
+        old = self.teacher
+        self.teacher = Teacher(experience.loop, experience.can, old.tuning, experience.shared("again"))
+        self.teacher.standard, self.fallback = old.standard, None

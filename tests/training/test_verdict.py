@@ -1,6 +1,7 @@
 """What a run tells its user, on a cart and a pole that go wrong in the ways that newcomers' do."""
 
 import json
+from itertools import groupby
 from math import nan
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from mempi_torch import Actuator, MempiError, Sensor, Simulator, Step, evaluate,
 from mempi_torch.learners.contract import Diagnosis, Settings
 from mempi_torch.learners.endurance import endurance_of
 from mempi_torch.learners.learned_cells import LearnedCells
-from mempi_torch.learners.phases import SEARCH
+from mempi_torch.learners.options import StateInformedOptions
+from mempi_torch.learners.phases import SEARCH, Progress
 from mempi_torch.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.objective import Objective
@@ -247,6 +249,21 @@ def test_a_critic_is_levelled_to_the_value_of_a_steady_reward(ends, value):
     assert teacher.critic(teacher.standard(segment.inputs[0])).tolist() == pytest.approx(
         [value] * 96, rel=1e-4
     )
+
+
+def test_a_tiny_table_far_behind_gets_one_more_teacher_and_is_not_lost_meanwhile(monkeypatch):
+    monkeypatch.setattr(Progress, "is_far_behind", True)
+    options = StateInformedOptions(max_iterations=2)
+    learner = LearnedCells(Problem(Lean()), Settings(episodes=16, scoring_episodes=40, cells=1), options)
+    phases, first = [], None
+    while not learner.finished:
+        phases.append(learner.progress.phase)
+        learner.step()
+        if "first" in learner.tables and not learner.has_table:
+            first = learner.tables["first"].entries
+            assert torch.equal(learner.deployed()[0][0], first)
+    assert [phase for phase, _ in groupby(phases)].count(SEARCH) == 2
+    assert first is not None and set(learner.tables) == {"best", "copy"}
 
 
 def test_a_teacher_that_learned_to_do_nothing_starts_again_blind_to_costs():
