@@ -33,11 +33,11 @@ TIMED = (
 
 
 def shipped() -> list[str]:
-    """Each as the words that choose it."""
+    """Each as the words that choose it. The envs with raw sensors choose `memory=filters` themselves."""
     configs = []
     for path in sorted(CONFIG_FOLDER.glob("*/*.yaml")):
         group, name = path.parent.name, path.stem
-        if name != "none" and "???" not in path.read_text():
+        if name not in ("none", "filters") and "???" not in path.read_text():
             env = {"algo": "env=random horizon=3", "memory": "env=tiger", "randomize": f"env={name}"}
             configs.append(f"{env.get(group, '')} {group}={name}".strip())
     return configs

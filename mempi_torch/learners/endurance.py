@@ -51,11 +51,12 @@ class Endurance(NamedTuple):
 
 @torch.inference_mode()
 def endurance_of(
-    problem: Problem, behaviour: AnyBehaviour, random: float, settings: Settings
+    problem: Problem, behaviour: AnyBehaviour, random: float, settings: Settings, most: int | None = None
 ) -> Endurance | None:
     """Episodes run on for `STRETCH` horizons, or until they show that the rest would be like the last.
 
-    random: the return of random commands. None if too few episodes outlive the horizon to tell.
+    random: the return of random commands. most: fewer horizons, where that many would take too long.
+    Returns None if too few episodes outlive the horizon to tell.
     """
     rollouts, horizon = long_rollouts(problem), problem.horizon
     if rollouts is None or STRETCH == 1:
@@ -71,7 +72,7 @@ def endurance_of(
     outlived = int(early.isfinite().sum())
     if outlived < batch.size / 2:
         return None
-    for done in range(1, STRETCH):
+    for done in range(1, min(max(most or STRETCH, 2), STRETCH)):
         states, halves = [batch.state.clone()], []
         for stage in (done * horizon + horizon // 2, (done + 1) * horizon):
             halves.append(_mean_rewards(batch, behaviour, stage))

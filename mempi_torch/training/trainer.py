@@ -30,6 +30,7 @@ from mempi_torch.tabular.schedules import schedule_period
 from mempi_torch.training import verdict
 
 SUMMARY_VERSION = 1
+_ITERATIONS_PER_HORIZON = 5  # on declared bins, which keeps the verdict to about a tenth of a run's time
 _SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate` and `roughness`
 
 
@@ -156,7 +157,10 @@ class Trainer:
                 baseline = open_loop(problem.rollouts, seed)
                 endurance = Endurance(*diagnosis.long_run) if diagnosis.long_run else None
                 if learner.settings.stationary and (endurance is None or learner.settings.switch_cost):
-                    endurance = endurance_of(problem, self._behaviour(), baseline.random, learner.settings)
+                    most = None if learner.learns_cells else 1 + learner.iteration // _ITERATIONS_PER_HORIZON
+                    endurance = endurance_of(
+                        problem, self._behaviour(), baseline.random, learner.settings, most
+                    )
         except MempiError as error:  # the table is still worth keeping
             warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
             return {}
