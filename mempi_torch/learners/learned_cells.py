@@ -139,8 +139,7 @@ class LearnedCells(Learner):
         made, can_grow = self._copying().round(self.tables, self.target, done, self.budget)
         self.tables = self.tables | {"largest": made[0]}
         lead = self._keep_smallest(made, lambda trees: trees.cells)
-        branches, is_largest = experience.can.branches, self.tables["best"].cells == made[0].cells
-        self.progress = self.progress.distilled(lead, can_grow, branches, self._clock(), is_largest)
+        self.progress = self.progress.distilled(lead, can_grow, experience.can.branches, self._clock())
         if self.progress.phase == FORGET and not (has_filters or self.drifting.any()):
             self._begin_improving()
         return self._table_metrics() | {"return/behaviour": behaviour}

@@ -121,18 +121,12 @@ class Progress:
     def is_far_behind(self) -> bool:
         return self.network - self.table >= _WITHIN_REACH * self.gain
 
-    def distilled(
-        self, lead: float, can_grow: bool, branches: bool, clock: float, is_largest: bool = False
-    ) -> Progress:
-        """lead: of this round's table over the last. branches: as in `improved`.
-
-        is_largest: the largest copy won. Without branching, only a larger one can then make up what it lacks.
-        """
+    def distilled(self, lead: float, can_grow: bool, branches: bool, clock: float) -> Progress:
+        """lead: of this round's table over the last. branches: as in `improved`."""
         is_near = branches and not self.is_cramped and not self.is_far_behind
         now = self._counted((can_grow and not is_near) or lead > _TRIFLE * self.gain)
         is_stuck = now.stalled >= (1 if is_near else 3) or now.done >= _MOST_ROUNDS
-        has_room = self.is_behind or (can_grow and is_largest and not branches)
-        return now.entering(FORGET) if not has_room or is_stuck or clock >= DISTIL_TIME else now
+        return now.entering(FORGET) if not self.is_behind or is_stuck or clock >= DISTIL_TIME else now
 
     def improved(self, lead: float, branches: bool = True) -> Progress:
         """branches: Q̂ comes from branched rollouts. A fitted one seldom finds more at a second try."""
