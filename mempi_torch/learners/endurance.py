@@ -77,7 +77,7 @@ def endurance_of(
         for stage in (done * horizon + horizon // 2, (done + 1) * horizon):
             halves.append(_mean_rewards(batch, behaviour, stage))
             states.append(batch.state.clone())
-        drops = early - (halves[0] + halves[1]) / 2
+        drops = early - torch.lerp(halves[1], halves[0], horizon // 2 / horizon)
         lasted = drops.isfinite()
         found = _endurance(early, drops[lasted], random / horizon)
         # Three more than were seen to end bounds the rate of endings with 95% confidence.

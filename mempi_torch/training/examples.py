@@ -11,6 +11,7 @@ from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.table import Policy
 from mempi_torch.report.signals import Episode
 from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Shape, Simulator
 from mempi_torch.simulation.guard import blaming
@@ -41,14 +42,17 @@ def examples_of(problem: Problem, policy: Policy, seed: int = 0) -> Examples:
     simulator = problem.simulator if problem.model is None else sampler_of(problem.model)
     rollouts = Rollouts(simulator, policy.interface, problem.horizon, problem.discount, problem.device)
     behaviour, draws = behaviour_of(policy, rollouts), type(simulator).draw is not Simulator.draw
-    batch = Batch(rollouts, min(_EPISODES, problem.batch), 0, generator_for(problem.device, seed, "film"))
-    states, chunks = [batch.state.clone()], []
-    with threads_for(large=False):
-        while draws and not batch.ended and len(states) < MAX_FRAMES:
-            chunks.append(batch.advance(behaviour, 1, with_states=False))
-            states.append(batch.state.clone())
-        if not batch.ended:
-            chunks.append(batch.advance(behaviour, _MAX_STEPS - batch.stage, with_states=False))
+    try:
+        batch = Batch(rollouts, min(_EPISODES, problem.batch), 0, generator_for(problem.device, seed, "film"))
+        states, chunks = [batch.state.clone()], []
+        with threads_for(large=False):
+            while draws and not batch.ended and len(states) < MAX_FRAMES:
+                chunks.append(batch.advance(behaviour, 1, with_states=False))
+                states.append(batch.state.clone())
+            if not batch.ended:
+                chunks.append(batch.advance(behaviour, _MAX_STEPS - batch.stage, with_states=False))
+    except MempiError:  # a simulator that fails now must not cost the report
+        return Examples({})
     returns = chunks[-1].returns
     returns = torch.cat([chunk.rewards for chunk in chunks]).sum(0) if returns is None else returns
     order, every = returns.argsort(stable=True).tolist(), _episodes(rollouts, chunks)

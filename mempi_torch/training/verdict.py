@@ -138,7 +138,7 @@ def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterato
     if endurance.falls:
         symptom = f"{1 - lasting:.0%} of the episodes that reach the horizon end within {STRETCH} horizons"
     else:
-        symptom = f"a step earns {early:.3g} at the horizon, but {late:.3g} after {STRETCH} horizons"
+        symptom = f"a step earns {early:.3g} at the horizon, but {late:.3g} within {STRETCH} horizons"
     yield (
         f"the table does not last: {symptom}; something drifts, such as a speed or a position, so make the "
         "reward mind it and give it a sensor, or train with a longer horizon"

@@ -59,6 +59,12 @@ def test_the_worst_a_middling_and_the_best_episode_are_drawn_to_scale():
     np.testing.assert_allclose(in_units(climb, best), [(0, 2), (0.5, 2), (0.5, 1), (2.5, 1)], atol=0.02)
 
 
+def test_a_simulator_that_fails_at_the_last_leaves_the_plots_out():
+    problem = Problem(Climber())
+    problem.simulator.step = None
+    assert examples_of(problem, Policy(torch.tensor([[0, 1]]), problem.interface, True)).episodes == {}
+
+
 def test_an_angle_breaks_where_it_wraps_and_labels_stay_text():
     angle = Sensor.uniform(SCRIPT, -3, 3, 4, wrap=True)
     policy = random_policy([angle], [Actuator("lamp", [5, 0], labels=["<b>", "off"])])

@@ -200,6 +200,11 @@ def test_the_long_trial_ends_early_only_where_the_rest_would_be_the_same(plant, 
     assert found.lasting == pytest.approx(lasting, abs=0.05) and (ran == horizons if horizons else ran > 2)
 
 
+def test_a_horizon_of_one_step_lasts_like_any_other():
+    found = endurance_of(Problem(Creeping(leak=0.2), horizon=1), Rule(lambda x: x.long() * 0), 0, Settings())
+    assert (found.early, found.late, found.fails) == (1, 1, False)
+
+
 def test_training_prefers_the_table_that_lasts():
     result = train(Heating(), **QUICK)
     assert (
