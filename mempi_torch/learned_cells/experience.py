@@ -83,28 +83,26 @@ class Experience:
         """The leader's tables and their scores. On a GPU, each rank may have rounded its way to others."""
         if self.ranks.size > 1:
             tables = [Trees(*parts) for parts in self.ranks.from_leader(list(map(list, tables)))]
-        own = self._scored(tables, lambda group: following(group, scaling))
-        return tables, Outcomes(*self.ranks.pool(list(own)))
+        return tables, self._scored(tables, lambda group: following(group, scaling))
 
     def score(self, choices: Sequence[Choice]) -> Outcomes:
-        own = self._scored(choices, in_groups)
-        return Outcomes(*self.ranks.pool(list(own)))
+        return self._scored(choices, in_groups)
 
     def _scored(self, policies: Sequence, together: Callable[[Any], Choice]) -> Outcomes:
-        """A few whole episodes would miss a rare fall at the start, so many short ones then look for it."""
-        whole = self.outcomes(
-            policies, together, self._episodes * (_CRAMPED_EPISODES if self.is_cramped else 1)
-        )
-        if not self.hard_starts:
-            return whole
-        count, seed = _MORE_STARTS * self._episodes, self.seed("starts")
-        short = outcomes_of(self.loop, self.can, policies, together, count, seed, self.glance + 1)
-        self.steps += int(short.steps.sum())
-        return short.continued(whole, self.glance)
+        """Of all ranks. A few whole episodes would miss a rare fall at the start, so short ones seek it."""
+        episodes = self._episodes * (_CRAMPED_EPISODES if self.is_cramped else 1)
+        own = self.outcomes(policies, together, episodes)
+        if self.hard_starts:
+            short = self.outcomes(policies, together, _MORE_STARTS * self._episodes, self.glance + 1)
+            own = short.continued(own, self.glance)
+        return Outcomes(*self.ranks.pool(list(own)))
 
-    def outcomes(self, policies: Sequence, together: Callable[[Any], Choice], episodes: int) -> Outcomes:
-        """Of this rank alone, on episodes that are new in each iteration."""
-        found = outcomes_of(self.loop, self.can, policies, together, episodes, self.seed("score"))
+    def outcomes(
+        self, policies: Sequence, together: Callable[[Any], Choice], episodes: int, length: int | None = None
+    ) -> Outcomes:
+        """Of this rank alone, on episodes that are new in each iteration. length: cuts them short."""
+        seed = self.seed("score" if length is None else "starts")
+        found = outcomes_of(self.loop, self.can, policies, together, episodes, seed, length)
         self.steps += int(found.steps.sum())
         return found
 
