@@ -2,15 +2,17 @@ import os
 import runpy
 import subprocess
 import sys
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
-from mempi_torch.learned_cells import experience, policy_iteration
-from mempi_torch.learners import learned_cells, phases
-from mempi_torch.teacher import distillation, practice
+from mempi_torch.learned_cells import experience, phases, policy_iteration
+from mempi_torch.learned_cells import learner as learned_cells
+from mempi_torch.learned_cells.teacher import distillation, practice
 
 ROOT = Path(__file__).parents[1]
 
@@ -70,3 +72,29 @@ def small_samples(monkeypatch):
     monkeypatch.setattr(policy_iteration, "_FITTED_STATES", 1024)
     monkeypatch.setattr(phases, "_MOST_ROUNDS", 2)
     monkeypatch.setattr(phases, "_MOST_STEPS", 3)
+
+
+@pytest.fixture
+def write(tmp_path: Path) -> Callable[..., Path]:
+    def write_file(content: str | bytes, name: str = "model.pomdp") -> Path:
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write_file
+
+
+@pytest.fixture(scope="session")
+def assert_same() -> Callable[[object, object], None]:
+    """Two models, or two logs, are equal bit for bit. Sparse and dense tensors compare by value."""
+
+    def compare(actual, expected) -> None:
+        for field in fields(expected):
+            ours, theirs = getattr(actual, field.name), getattr(expected, field.name)
+            if isinstance(theirs, torch.Tensor):
+                assert ours.dtype == theirs.dtype, field.name
+                assert torch.equal(ours.to_dense(), theirs.to_dense()), field.name
+            else:
+                assert ours == theirs, field.name
+
+    return compare

@@ -11,19 +11,20 @@ from torch.utils._pytree import tree_leaves
 
 from mempi_torch import Memory, Randomized, evaluate, load_model, random_model, read_log, train
 from mempi_torch.cli.configuration import composed
-from mempi_torch.declarations.binning import Grid
-from mempi_torch.learned_cells import experience, fitted_action_values, memory_gain, policy_iteration
+from mempi_torch.learned_cells import experience, fitted_action_values, memory_gain, phases, policy_iteration
+from mempi_torch.learned_cells import learner as learned_cells
 from mempi_torch.learned_cells.action_values import branched_values
-from mempi_torch.learners import endurance, learned_cells, phases, teaching
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import Problem
-from mempi_torch.models import dynamics
+from mempi_torch.learned_cells.teacher import distillation, practice, teaching
+from mempi_torch.learned_cells.teacher.distillation import network_choice
+from mempi_torch.policy.declarations.binning import Grid
+from mempi_torch.policy_iteration.exact import dynamics
+from mempi_torch.policy_iteration.learners import endurance
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime import capacity
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.collector import Collector
 from mempi_torch.simulation.objective import Objective
-from mempi_torch.teacher import distillation, practice
-from mempi_torch.teacher.distillation import network_choice
 from mempi_torch.training import export_check
 from mempi_torch.training.config import Config, build_source, typed
 from simulators.cartpole import CartPole

@@ -12,8 +12,8 @@ import yaml
 
 import mempi_torch
 from benchmarks.export import boards
-from mempi_torch.learners import endurance
-from mempi_torch.teacher import practice
+from mempi_torch.learned_cells.teacher import practice
+from mempi_torch.policy_iteration.learners import endurance
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {name: ROOT / f"{name}.md" for name in ("README", "CONTRIBUTING")}

@@ -18,14 +18,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mempi_torch.files.model_file import load_model
-from mempi_torch.learners.problem import Problem
-from mempi_torch.models.bound import affordable_bound
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import exact_return
+from mempi_torch.models.files.model_file import load_model
+from mempi_torch.policy_iteration.exact.bound import affordable_bound
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import exact_return
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.threads import threads_for
-from mempi_torch.search.rounds import search
 
 HORIZON = 20
 _PRINTED_PRECISION = 1e-8  # of the returns in reference.tsv, with a margin
@@ -61,7 +61,7 @@ def measure(folder: Path, reference: dict[str, str], seed: int, effort: float, m
     values = {"Algorithm 1": states[0].value, "search": exact_return(states[-1].table, model)}
     seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
     if milp:
-        from mempi_torch.baselines.milp import solve_milp
+        from mempi_torch.paper.baselines.milp import solve_milp
 
         solution = solve_milp(model, time_limit=seconds)
         values["MILP"] = -math.inf if solution.table is None else solution.value

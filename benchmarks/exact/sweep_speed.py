@@ -18,11 +18,11 @@ import numpy as np
 import psutil
 import torch
 
-from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
 from mempi_torch.models.random import random_model
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.runtime.capacity import format_bytes
-from mempi_torch.search.rounds import search
 
 
 def library_algorithm_1(model: Model) -> float:

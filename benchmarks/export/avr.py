@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mempi_torch.export.c_header import c_header
-from mempi_torch.export.integer_controller import IntegerController
-from mempi_torch.export.layout import STATUSES
-from mempi_torch.export.rounding import Rounded, rounded
-from mempi_torch.export.trials import trial_readings
+from mempi_torch.deploy.export.c_header import c_header
+from mempi_torch.deploy.export.integer_controller import IntegerController
+from mempi_torch.deploy.export.layout import STATUSES
+from mempi_torch.deploy.export.rounding import Rounded, rounded
+from mempi_torch.deploy.export.trials import trial_readings
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy

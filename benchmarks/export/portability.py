@@ -19,7 +19,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from mempi_torch import Controller, Policy, export_policy, load_policy
-from mempi_torch.export.trials import trial_readings
+from mempi_torch.deploy.export.trials import trial_readings
 
 _ARM = ["arm-none-eabi-gcc", "-mthumb", "-isystem/usr/include/newlib"]
 COMPILERS = {

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 
 from mempi_torch import Actuator, Sensor, Simulator, Step
-from mempi_torch.fitting.fit import fit_log
-from mempi_torch.fitting.ranges import Ranges
-from mempi_torch.fitting.results import document_of
+from mempi_torch.sysid.fitting.fit import fit_log
+from mempi_torch.sysid.fitting.ranges import Ranges
+from mempi_torch.sysid.fitting.results import document_of
 from simulators.balancer import Balancer
 from simulators.cartpole import CartPole
 from simulators.furuta import Furuta

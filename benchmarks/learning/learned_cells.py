@@ -22,7 +22,7 @@ from benchmarks.learning.batched_ppo import FRESH_EPISODES, FRESH_SEED, random_r
 from benchmarks.learning.recurrent_ppo import train_recurrent_ppo
 from benchmarks.training_run import ROOT, trained
 from mempi_torch import Policy, Simulator, Step, load_policy
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.score import Score, behaviour_of
 from mempi_torch.training.software_in_loop import driven_returns
 from simulators.balancer import Balancer

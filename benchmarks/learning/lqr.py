@@ -19,7 +19,7 @@ from torch import Tensor
 
 from benchmarks.learning.batched_ppo import FRESH_EPISODES, FRESH_SEED
 from mempi_torch import Policy, Step, load_policy, train
-from mempi_torch.declarations.features import Features
+from mempi_torch.policy.declarations.features import Features
 from simulators.balancer import Balancer
 
 Law = Callable[[Step], Tensor]

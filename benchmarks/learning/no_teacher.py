@@ -15,10 +15,10 @@ from benchmarks.learning.batched_ppo import FRESH_EPISODES, FRESH_SEED, random_r
 from benchmarks.learning.learned_cells import RAW, TIDY
 from mempi_torch import Memory
 from mempi_torch.learned_cells.experience import Experience
+from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.policy_iteration import FIRST_LENGTH, PolicyIteration
 from mempi_torch.learned_cells.trees import DEFAULT_CELLS, Trees, following
-from mempi_torch.learners.problem import Problem
-from mempi_torch.networks.scaling import Whitening
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.objective import Objective

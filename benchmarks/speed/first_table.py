@@ -6,8 +6,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 from mempi_torch import Policy, Simulator
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.training.trainer import Trainer
 
 

@@ -23,11 +23,11 @@ import numpy as np
 import psutil
 import torch
 
-from mempi_torch.files.logs.reader import read_log
-from mempi_torch.files.logs.writer import LogWriter
-from mempi_torch.files.model_file import load_model, save_model
+from mempi_torch.models.files.model_file import load_model, save_model
 from mempi_torch.models.random import random_model
 from mempi_torch.runtime.errors import MempiError
+from mempi_torch.sysid.logs.reader import read_log
+from mempi_torch.sysid.logs.writer import LogWriter
 
 MEMORY_CAP = 4 * 10**9
 EPISODE_LENGTH = 50

@@ -32,8 +32,8 @@ from benchmarks.speed.first_table import time_to_target
 from benchmarks.speed.network_cost import Layers, network_cost
 from benchmarks.training_run import trained
 from mempi_torch import Policy, Step
-from mempi_torch.export.rounding import rounded
-from mempi_torch.learners.problem import Problem
+from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.score import score_policy
 from simulators.pendulum import Pendulum
 

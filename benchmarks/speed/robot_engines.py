@@ -15,8 +15,8 @@ import mujoco
 import torch
 from mujoco.batch import Batch
 
+from mempi_torch.envs.robots.agreement import TOLERANCE, compare_engines
 from mempi_torch.robots import MujocoSimulator
-from mempi_torch.robots.agreement import TOLERANCE, compare_engines
 
 CART_POLE = """<mujoco><option timestep="0.01"><flag contact="disable"/></option><worldbody>
 <body name="cart"><joint name="cart" type="slide" axis="1 0 0" range="-2 2"/><geom size="0.1" mass="1"/>

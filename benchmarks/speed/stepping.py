@@ -14,12 +14,12 @@ import numpy as np
 import psutil
 import torch
 
-from mempi_torch.declared_bins.counting import Accumulator, count_chunk
-from mempi_torch.gym.simulator import GymSimulator
-from mempi_torch.gym.vector.break_even import PAYS_AFTER
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import Problem
-from mempi_torch.learners.state_informed import StateInformed
+from mempi_torch.envs.gym.simulator import GymSimulator
+from mempi_torch.envs.gym.vector.break_even import PAYS_AFTER
+from mempi_torch.policy_iteration.declared_bins.counting import Accumulator, count_chunk
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.state_informed import StateInformed
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH

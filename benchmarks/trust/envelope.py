@@ -15,7 +15,7 @@ import torch
 import yaml
 
 from mempi_torch import Policy, Randomized, Simulator, load_policy
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import limited_readings
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import behaviour_of, score_behaviour

@@ -17,7 +17,8 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from mempi_torch.cli.configuration import composed
-from mempi_torch.learners import learned_cells, teaching
+from mempi_torch.learned_cells import learner as learned_cells
+from mempi_torch.learned_cells.teacher import teaching
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training import trainer

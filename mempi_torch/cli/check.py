@@ -5,11 +5,11 @@ from argparse import Namespace
 
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
-from mempi_torch.files.logs.findings import log_findings
 from mempi_torch.learned_cells.trees import cell_budget
-from mempi_torch.learners.problem import Problem
 from mempi_torch.models.model import Model
-from mempi_torch.simulation.check import Finding, check_simulator
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.simulation.checks.check import Finding, check_simulator
+from mempi_torch.sysid.logs.findings import log_findings
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.source import device_for, instantiated, randomized, robot_findings
 

@@ -71,7 +71,7 @@ def _warp_verdict(device: torch.device) -> str:
     """Short rollouts of the example robot file, on MuJoCo Warp and on plain MuJoCo."""
     print("\nMuJoCo Warp, which compiles for about a minute the first time:", flush=True)
     try:
-        from mempi_torch.robots.agreement import TOLERANCE, compare_engines
+        from mempi_torch.envs.robots.agreement import TOLERANCE, compare_engines
 
         found = compare_engines({"path": "example"}, ["pole.mass", "arm.damping"], device, _WARP_EPISODES)
         verdict = "ok" if found.difference < TOLERANCE else "FAILED: not plain MuJoCo's readings"

@@ -13,11 +13,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.cli.words import as_typed, overridden_keys
-from mempi_torch.files.logs.episode_log import EpisodeLog
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import require
+from mempi_torch.sysid.logs.episode_log import EpisodeLog
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.evaluation import Evaluation, evaluate
 from mempi_torch.training.resume import version_1_settings

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mempi_torch.cli.messages import printable
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.export.rounding import Rounded, rounded
-from mempi_torch.export.scales import TURN
-from mempi_torch.export.sketch import warn_of_moving_safe_commands
-from mempi_torch.export.writing import export_policy, require_exportable
+from mempi_torch.deploy.export.rounding import Rounded, rounded
+from mempi_torch.deploy.export.scales import TURN
+from mempi_torch.deploy.export.sketch import warn_of_moving_safe_commands
+from mempi_torch.deploy.export.writing import export_policy, require_exportable
 from mempi_torch.policy.controller import safe_command
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import OPEN, limited_readings
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy

@@ -18,15 +18,15 @@ from hydra.utils import get_object
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.cli.words import overridden_keys, parsed
-from mempi_torch.fitting.plant import Builder
-from mempi_torch.fitting.ranges import EXAMPLE, Ranges
-from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.envs.gym.simulator import GymSimulator
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError, import_extra, require
 from mempi_torch.runtime.threads import threads_for
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.simulation.guard import blaming
-from mempi_torch.simulation.randomized import MAX_DELAY
+from mempi_torch.simulation.wrappers.randomized import MAX_DELAY
+from mempi_torch.sysid.fitting.plant import Builder
+from mempi_torch.sysid.fitting.ranges import EXAMPLE, Ranges
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.source import device_for, instantiated
 
@@ -36,9 +36,9 @@ _QUIET = 4.0  # seconds between two lines of progress
 def run(arguments: Namespace) -> None:
     for module in ("scipy", "matplotlib"):
         import_extra(module, "fit")
-    from mempi_torch.fitting.fit import fit_log
-    from mempi_torch.fitting.logs import Logs
-    from mempi_torch.fitting.results import NAME, summary_rows, write_results
+    from mempi_torch.sysid.fitting.fit import fit_log
+    from mempi_torch.sysid.fitting.logs import Logs
+    from mempi_torch.sysid.fitting.results import NAME, summary_rows, write_results
 
     words = [arguments.log, *arguments.overrides]
     paths = [Path(word) for word in words if not _is_setting(word)]

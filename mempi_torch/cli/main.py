@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mempi_torch.cli.messages import one_line_errors
 from mempi_torch.cli.project import within_project
-from mempi_torch.export.formats import FORMATS
-from mempi_torch.recording.telemetry import BAUD
+from mempi_torch.deploy.export.formats import FORMATS
+from mempi_torch.deploy.recording.telemetry import BAUD
 
 
 def main() -> None:

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mempi_torch.report.outcome import outcome_rows
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory
 from mempi_torch.runtime.interrupts import Interrupted
+from mempi_torch.training.report.outcome import outcome_rows
 
 _CONFIG_LIBRARIES = ("hydra", "omegaconf", "yaml")
 

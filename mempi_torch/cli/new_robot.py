@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from mempi_torch.robots.draft import Draft, draft_for
-from mempi_torch.robots.robot_file import EXAMPLE, RobotFile
+from mempi_torch.envs.robots.draft import Draft, draft_for
+from mempi_torch.envs.robots.robot_file import EXAMPLE, RobotFile
 
 
 def robot_fields(given: Path, folder: Path) -> tuple[dict[str, str], dict[Path, str]]:

@@ -11,9 +11,9 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from mempi_torch.files.text import UNDECODED, open_text
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER, is_reserved
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.text import UNDECODED, open_text
 
 _TAG = "tag:yaml.org,2002:"
 # What stands under these is a name, even where YAML 1.1 sees a boolean or a number.

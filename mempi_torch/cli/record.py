@@ -5,7 +5,7 @@ from argparse import Namespace
 from tqdm import tqdm
 
 from mempi_torch.cli.messages import printable
-from mempi_torch.recording.recorder import record
+from mempi_torch.deploy.recording.recorder import record
 
 _TROUBLES = {
     "gaps": "gaps",

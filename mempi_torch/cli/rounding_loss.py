@@ -15,15 +15,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.cli.configuration import composed, explained
 from mempi_torch.cli.words import overridden_keys
-from mempi_torch.export.integer_controller import IntegerController
-from mempi_torch.export.rounding import Rounded
-from mempi_torch.export.writing import export_policy
-from mempi_torch.learners.problem import Problem
+from mempi_torch.deploy.export.integer_controller import IntegerController
+from mempi_torch.deploy.export.rounding import Rounded
+from mempi_torch.deploy.export.writing import export_policy
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.threads import threads_for
-from mempi_torch.simulation.guard import blaming
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.resume import resumed_config
 from mempi_torch.training.software_in_loop import driven_returns, sampler_of

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.blow_ups import finite_at_ends
+from mempi_torch.simulation.checks.blow_ups import finite_at_ends
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
 from mempi_torch.simulation.collector import Choice
-from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.objective import Objective
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mempi_torch.learned_cells.networks.scaling import Scaling
 from mempi_torch.learned_cells.posterior import LADDER, Samples, soft_samples
 from mempi_torch.learned_cells.scoring import Outcomes, outcomes_of
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.networks.scaling import Scaling
 from mempi_torch.runtime.devices import derive_seed, generator_for
 from mempi_torch.runtime.ranks import Ranks
-from mempi_torch.simulation.capabilities import capabilities_of
+from mempi_torch.simulation.checks.capabilities import capabilities_of
+from mempi_torch.simulation.checks.drift import drifts
 from mempi_torch.simulation.closed_loop import ClosedLoop
 from mempi_torch.simulation.collector import Choice, Collector, Segment
-from mempi_torch.simulation.drift import drifts
 from mempi_torch.simulation.rollouts import Rollouts
 
 POINTS = 32768  # the steps of one sample, at least, and the most points that splits are fitted to

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
+from mempi_torch.learned_cells.networks.critic import Critic
+from mempi_torch.learned_cells.networks.mlp import Network, command_basis, minibatches
+from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.posterior import Samples
-from mempi_torch.networks.critic import Critic
-from mempi_torch.networks.mlp import Network, command_basis, minibatches
-from mempi_torch.networks.scaling import Whitening
+from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.runtime.ranks import Pool
 from mempi_torch.simulation.objective import Objective
 

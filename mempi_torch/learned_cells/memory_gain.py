@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.filters import Filters, filter_bank
 from mempi_torch.learned_cells.experience import Experience
-from mempi_torch.networks.critic import Critic
-from mempi_torch.networks.mlp import Network
-from mempi_torch.networks.scaling import Whitening
+from mempi_torch.learned_cells.networks.critic import Critic
+from mempi_torch.learned_cells.networks.mlp import Network
+from mempi_torch.learned_cells.networks.scaling import Whitening
+from mempi_torch.policy.declarations.filters import Filters, filter_bank
 from mempi_torch.simulation.collector import Segment
 
 _POINTS, _STEPS, _MINIBATCH, _RATE = 8192, 120, 256, 8e-3

@@ -10,12 +10,12 @@ from mempi_torch.learned_cells import improvement
 from mempi_torch.learned_cells.action_values import advantages_of, branched_values
 from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learned_cells.fitted_action_values import FittedValues
+from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.posterior import Samples, drawn_states, stages_by_weight
 from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import merits, noise_of, sure_leads
 from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.networks.scaling import Whitening
 from mempi_torch.simulation.closed_loop import Snapshot
 from mempi_torch.simulation.collector import Choice
 from mempi_torch.simulation.objective import Objective

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.blow_ups import finite_at_ends
-from mempi_torch.simulation.capabilities import Capabilities
+from mempi_torch.simulation.checks.blow_ups import finite_at_ends
+from mempi_torch.simulation.checks.capabilities import Capabilities
+from mempi_torch.simulation.checks.guard import blaming, require_numbers
 from mempi_torch.simulation.closed_loop import ClosedLoop
 from mempi_torch.simulation.collector import Choice
-from mempi_torch.simulation.guard import blaming, require_numbers
 from mempi_torch.simulation.rollouts import END_CHECK
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.networks.scaling import Scaling
+from mempi_torch.learned_cells.networks.scaling import Scaling
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.tree import MAX_CELLS, Tree
 from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.collector import Choice

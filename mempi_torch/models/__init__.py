@@ -1,1 +1,1 @@
-"""Exact models: the data type, the paper's generator, and bounds on the return."""
+"""Exact models: the data type, the paper's generator, and their files."""

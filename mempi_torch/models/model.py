@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.models.rows import checked_rows, is_trusted, require_finite, trust
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.memory import Memory
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.errors import require
 

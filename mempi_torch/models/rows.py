@@ -62,3 +62,9 @@ def checked_rows(tensor: Tensor, name: str, may_leak: bool = False) -> Tensor:
         return tensor
     warnings.warn(f"{row}; renormalised to 1", stacklevel=4)
     return trust(tensor * sums.reciprocal().unsqueeze(-1))
+
+
+def row_starts(sorted_rows: Tensor, rows: int) -> Tensor:
+    """[rows + 1]: where each row begins among entries sorted by row, and where the last ends."""
+    sizes = sorted_rows.new_zeros(rows + 1).index_add_(0, sorted_rows + 1, torch.ones_like(sorted_rows))
+    return sizes.cumsum(0)

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import torch
 
-from mempi_torch.models.dynamics import exact_dynamics
 from mempi_torch.models.model import Model
 from mempi_torch.models.random import random_model
 from mempi_torch.paper import published
 from mempi_torch.paper.methods import GRADIENT_METHODS, start
 from mempi_torch.paper.output import Row, new_figure, plot_method, save
 from mempi_torch.paper.timing import solve
-from mempi_torch.tabular.policy_iteration import Sweep
-from mempi_torch.tabular.schedules import schedule_period
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.schedules import schedule_period
+from mempi_torch.policy_iteration.sweep import Sweep
 
 _GRADIENT_STEPS = 20
 

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from mempi_torch.learners.contract import Learner, Settings
-from mempi_torch.learners.problem import Problem
-from mempi_torch.learners.registry import learner_class
 from mempi_torch.models.model import Model
+from mempi_torch.policy_iteration.learners.contract import Learner, Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.training.registry import learner_class
 
 
 class Method(NamedTuple):

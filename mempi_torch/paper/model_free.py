@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import follow
 from mempi_torch.models.model import Model
 from mempi_torch.models.random import random_model
 from mempi_torch.paper import published
 from mempi_torch.paper.methods import start
 from mempi_torch.paper.output import Axes, Row, new_figure, plot_method, save
 from mempi_torch.paper.timing import solve
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import follow
 
 _STATE_INFORMED = ("state-informed, literal", "state-informed")
 _METHODS = (*_STATE_INFORMED[::-1], "observation-only", "LSPI", "REINFORCE")

@@ -6,10 +6,10 @@ from math import inf
 from time import perf_counter
 from typing import TypeVar
 
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import exact_return, follow
 from mempi_torch.models.model import Model
 from mempi_torch.paper.methods import start
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import exact_return, follow
 
 SAME_RETURN = 1e-5
 _REPEATS, _REPEAT_SECONDS = 5, 2.0

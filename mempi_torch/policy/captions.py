@@ -5,11 +5,11 @@ from functools import partial
 from math import prod
 from typing import NamedTuple
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.features import features_of
-from mempi_torch.declarations.filters import Filter
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.features import features_of
+from mempi_torch.policy.declarations.filters import Filter
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.sensors import Sensor
 
 
 def printable(text: str, limit: int = 60) -> str:

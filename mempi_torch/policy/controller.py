@@ -6,12 +6,12 @@ from math import nan
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.binning import Grid, Signals
-from mempi_torch.declarations.features import Features
-from mempi_torch.declarations.filters import Filters
-from mempi_torch.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.policy.captions import digits_of
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.binning import Grid, Signals
+from mempi_torch.policy.declarations.features import Features
+from mempi_torch.policy.declarations.filters import Filters
+from mempi_torch.policy.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.policy.envelope import outside
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from mempi_torch.declarations.sensors import Sensor, finite_numbers
+from mempi_torch.policy.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.runtime.errors import require
 
 # For each reading, its lowest and its highest value in float32, or None where it has no limits. An angle's

@@ -5,8 +5,8 @@ from textwrap import wrap
 
 import torch
 
-from mempi_torch.declarations.features import features_of
 from mempi_torch.policy.captions import feature_names, port_title, printable
+from mempi_torch.policy.declarations.features import features_of
 from mempi_torch.policy.table import Policy
 
 MOST_CELLS = 48  # more are no longer read as rules

@@ -5,10 +5,10 @@ from itertools import islice
 
 import numpy as np
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.policy.captions import captions_of, column_axes, entry_axes, port_title, printable
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.rules import MOST_CELLS, remembered, rules
 from mempi_torch.policy.slices import Slices
 from mempi_torch.policy.table import Policy

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.features import Features, features_of
-from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.policy.captions import Axis, filter_name, port_title, printable
+from mempi_torch.policy.declarations.features import Features, features_of
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
 
 

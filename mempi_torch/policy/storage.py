@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.features import features_of
-from mempi_torch.declarations.filters import Filter
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.features import features_of
+from mempi_torch.policy.declarations.filters import Filter
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.memory import Memory
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.atomic import write_atomically

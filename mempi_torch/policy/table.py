@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.envelope import Envelope, checked_envelope
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.errors import require

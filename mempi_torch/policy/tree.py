@@ -9,8 +9,8 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.features import features_of
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.features import features_of
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.runtime.errors import require
 
 MAX_CELLS = 16384

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.tree import Tree
 
 Chooser = Callable[[int, Tensor], Tensor]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.binning import wrapped
+from mempi_torch.policy.declarations.binning import wrapped
 from mempi_torch.simulation.contract import Step
 from mempi_torch.simulation.rollouts import Rollouts
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.simulation.blow_ups import finite_at_ends
-from mempi_torch.simulation.capabilities import Capabilities
+from mempi_torch.simulation.checks.blow_ups import finite_at_ends
+from mempi_torch.simulation.checks.capabilities import Capabilities
+from mempi_torch.simulation.checks.guard import blaming, require_numbers
 from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
-from mempi_torch.simulation.guard import blaming, require_numbers
 
 Choice = Callable[[Tensor], Tensor]  # features [B, F] to actions [B, actuators]
 _LONGEST_WAIT = 4  # times its usual length that a segment may last, while ended episodes wait for the rest

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.simulation.plain_calls import call_plainly
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.kernels.matrices import row_starts
 from mempi_torch.models.model import Model
+from mempi_torch.models.rows import row_starts
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.simulation.contract import Simulator, Step
 
 _RESOLUTION = 2**34  # probabilities become whole multiples of 1 / this, so that their running sum is exact

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.rollouts import Rollouts

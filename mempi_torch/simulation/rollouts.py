@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from mempi_torch.declarations.binning import Grid, Signals
-from mempi_torch.declarations.features import Features
-from mempi_torch.declarations.filters import Filters
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.binning import Grid, Signals
+from mempi_torch.policy.declarations.features import Features
+from mempi_torch.policy.declarations.filters import Filters
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import widest_float
 from mempi_torch.simulation.behaviour import AnyBehaviour
-from mempi_torch.simulation.blow_ups import BlowUps
+from mempi_torch.simulation.checks.blow_ups import BlowUps
+from mempi_torch.simulation.checks.guard import blaming, require_bins, require_finite, require_shapes
 from mempi_torch.simulation.contract import Simulator, Step
-from mempi_torch.simulation.guard import blaming, require_bins, require_finite, require_shapes
 
 DEFAULT_BATCH = 16384
 CHUNK_STEPS = 2**19  # steps held at once, over all episodes of a batch

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.declared_bins.empirical_model import Estimates, StageEstimates
-from mempi_torch.export.c_header import table_bytes
-from mempi_torch.export.writing import export_policy
-from mempi_torch.learners.contract import Metrics, Settings
-from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.deploy.export.c_header import table_bytes
+from mempi_torch.deploy.export.writing import export_policy
+from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates, StageEstimates
+from mempi_torch.policy_iteration.learners.contract import Metrics, Settings
+from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.notices import noting_warnings
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.learners.problem import Problem
 from mempi_torch.policy.storage import interface_to_data, require_known_version
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 
-FORMAT_VERSION = 2  # version 1 differs for learned cells alone; see learners/migration.py
+FORMAT_VERSION = 2  # version 1 differs for learned cells alone; see learned_cells/migration.py
 
 
 def save_checkpoint(path: Path, content: dict[str, Any]) -> None:

@@ -7,8 +7,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.learners.problem import Source
+from mempi_torch.policy.declarations.memory import Memory
+from mempi_torch.policy_iteration.learners.problem import Source
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.training.keys import Keys, options_for
 from mempi_torch.training.source import instantiated, randomized

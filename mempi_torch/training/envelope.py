@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import OPEN, Envelope
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.threads import threads_for
+from mempi_torch.simulation.checks.drift import drifts
 from mempi_torch.simulation.contract import Simulator, Step
-from mempi_torch.simulation.drift import drifts
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import behaviour_of, score_behaviour
 from mempi_torch.training.trainer import Trainer

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.sensors import Sensor
-from mempi_torch.learners.problem import Problem
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import exact_return, follow
 from mempi_torch.models.model import Model
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import exact_return, follow
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.threads import threads_for

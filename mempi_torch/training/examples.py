@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.declarations.binning import wrapped
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.declarations.binning import wrapped
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.signals import Episode
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.threads import threads_for
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.contract import Shape, Simulator
-from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.rollouts import Batch, Chunk, Rollouts
 from mempi_torch.simulation.score import behaviour_of
+from mempi_torch.training.report.signals import Episode
 from mempi_torch.training.software_in_loop import sampler_of
 
 MAX_FRAMES, _MAX_STEPS = 600, 5000

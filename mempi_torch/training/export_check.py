@@ -10,13 +10,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from mempi_torch.gym.simulator import GymSimulator
-from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.envs.gym.simulator import GymSimulator
+from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.devices import derive_seed, generator_for
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.threads import threads_for
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.simulation.guard import blaming
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.training.software_in_loop import driven_returns, sampler_of
 from mempi_torch.training.trainer import Trainer

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
-from mempi_torch.export.writing import export_policy
-from mempi_torch.files.logs.writer import LogWriter
-from mempi_torch.learners.contract import Metrics
+from mempi_torch.deploy.export.writing import export_policy
 from mempi_torch.policy.storage import save_policy
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.learners.contract import Metrics
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.rollouts import Chunk
+from mempi_torch.sysid.logs.writer import LogWriter
 from mempi_torch.training.checkpoint import save_checkpoint
 from mempi_torch.training.resume import stored_form
 from mempi_torch.training.tensorboard_log import Board

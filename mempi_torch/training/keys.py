@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import MAX_HORIZON
-from mempi_torch.learners.registry import learner_class
 from mempi_torch.policy.table import AFTER_HORIZON
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import MAX_HORIZON
 from mempi_torch.runtime.devices import resolve_device
 from mempi_torch.runtime.errors import require
+from mempi_torch.training.registry import learner_class
 from mempi_torch.training.values import checked
 
 

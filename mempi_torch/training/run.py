@@ -9,11 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mempi_torch.export.c_header import table_bytes
-from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.deploy.export.c_header import table_bytes
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.page import importance_of, write_report
-from mempi_torch.report.signals import signal_charts
+from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 from mempi_torch.runtime.interrupts import Interrupted, Interrupts
 from mempi_torch.runtime.notices import noting_warnings
@@ -25,6 +23,8 @@ from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.examples import examples_of
 from mempi_torch.training.export_check import last_check
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
+from mempi_torch.training.report.page import importance_of, write_report
+from mempi_torch.training.report.signals import signal_charts
 from mempi_torch.training.resume import CHANGEABLE, flattened
 from mempi_torch.training.source import device_for, instantiated, randomized, require_task, source_record
 from mempi_torch.training.trainer import Trainer

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.models.model import Model
-from mempi_torch.simulation.blow_ups import finite_at_ends
+from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.model_simulator import ModelSimulator
 

@@ -9,13 +9,13 @@ from typing import Any, get_type_hints
 import torch
 from torch import Tensor
 
-from mempi_torch.gym.simulator import GymSimulator
-from mempi_torch.learners.problem import Problem, Source
+from mempi_torch.envs.gym.simulator import GymSimulator
+from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.devices import resolve_device
 from mempi_torch.runtime.errors import MempiError, require
-from mempi_torch.simulation.check import Finding
-from mempi_torch.simulation.guard import blaming
-from mempi_torch.simulation.randomized import Randomized
+from mempi_torch.simulation.checks.check import Finding
+from mempi_torch.simulation.checks.guard import blaming
+from mempi_torch.simulation.wrappers.randomized import Randomized
 from mempi_torch.training.keys import Keys
 from mempi_torch.training.values import converted, require_known
 

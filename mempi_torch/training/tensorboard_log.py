@@ -10,14 +10,14 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from mempi_torch.learners.contract import Metrics
 from mempi_torch.policy.captions import printable
 from mempi_torch.policy.table import Policy
-from mempi_torch.report.chart import Chart
-from mempi_torch.report.outcome import outcome_rows
-from mempi_torch.report.page import size_chart
-from mempi_torch.report.picture import charts_image, policy_image
+from mempi_torch.policy_iteration.learners.contract import Metrics
 from mempi_torch.runtime.errors import MempiError
+from mempi_torch.training.report.chart import Chart
+from mempi_torch.training.report.outcome import outcome_rows
+from mempi_torch.training.report.page import size_chart
+from mempi_torch.training.report.picture import charts_image, policy_image
 
 _COMPARISON = {"returns": {"estimated against measured": ["Multiline", ["return/(estimated|greedy|exact)"]]}}
 

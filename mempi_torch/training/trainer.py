@@ -10,13 +10,14 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.learned_cells.usage import command_use
-from mempi_torch.learners.contract import Metrics, Settings
-from mempi_torch.learners.endurance import Endurance, endurance_of
-from mempi_torch.learners.problem import Problem
-from mempi_torch.learners.registry import learner_class
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import follow
 from mempi_torch.policy.table import Policy
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import follow
+from mempi_torch.policy_iteration.learners.contract import Metrics, Settings
+from mempi_torch.policy_iteration.learners.endurance import Endurance, endurance_of
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.schedules import schedule_period
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.ranks import Ranks
@@ -25,9 +26,8 @@ from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
 from mempi_torch.simulation.score import Score
-from mempi_torch.tabular.policy_evaluation import Dynamics
-from mempi_torch.tabular.schedules import schedule_period
 from mempi_torch.training import verdict
+from mempi_torch.training.registry import learner_class
 
 SUMMARY_VERSION = 1
 _ITERATIONS_PER_HORIZON = 5  # on declared bins, which keeps the verdict to about a tenth of a run's time

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import hypot
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.learners.contract import Diagnosis
-from mempi_torch.learners.endurance import STRETCH, Endurance
-from mempi_torch.simulation.blow_ups import BlowUps
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy_iteration.learners.contract import Diagnosis
+from mempi_torch.policy_iteration.learners.endurance import STRETCH, Endurance
+from mempi_torch.simulation.checks.blow_ups import BlowUps
 from mempi_torch.simulation.open_loop import OpenLoop
 from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from mempi_torch import load_policy
 from mempi_torch.cli.configuration import CONFIG_FOLDER, composed
-from mempi_torch.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.training.config import Config, typed
 
 SMALL = ("episodes=200", "iterations=2", "env.state_resolution=24")

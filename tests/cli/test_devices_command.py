@@ -57,7 +57,7 @@ def test_a_second_device_is_held_to_the_cpu(mempi, second_device, change, verdic
 
 @pytest.mark.parametrize(("difference", "code"), [(1e-5, 0), (0.1, 1), (float("nan"), 1)])
 def test_warp_is_held_to_plain_mujoco(mempi, monkeypatch, difference, code):
-    from mempi_torch.robots import agreement
+    from mempi_torch.envs.robots import agreement
 
     monkeypatch.setattr(devices, "CASES", {})
     monkeypatch.setattr(devices, "find_spec", lambda _: True)

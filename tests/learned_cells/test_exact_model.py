@@ -14,11 +14,11 @@ from mempi_torch.learned_cells import policy_iteration
 from mempi_torch.learned_cells.action_values import branched_values
 from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learned_cells.fitted_action_values import FittedValues
+from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.policy_iteration import PolicyIteration
 from mempi_torch.learned_cells.posterior import drawn_states, soft_samples
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.learners.problem import Problem
-from mempi_torch.networks.scaling import Whitening
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.collector import Collector
 from mempi_torch.simulation.objective import Objective

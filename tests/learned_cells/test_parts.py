@@ -8,22 +8,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mempi_torch import Actuator, Policy, Sensor
-from mempi_torch.declarations.interface import Interface
 from mempi_torch.learned_cells import improvement
 from mempi_torch.learned_cells.feature_pruning import without_features
+from mempi_torch.learned_cells.networks import mlp
+from mempi_torch.learned_cells.networks.critic import Critic
+from mempi_torch.learned_cells.networks.mlp import command_basis
+from mempi_torch.learned_cells.networks.scaling import Scaling, Whitening
+from mempi_torch.learned_cells.phases import ANNEAL, DISTIL, DONE, IMPROVE, SEARCH, Progress
 from mempi_torch.learned_cells.posterior import importance
 from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import smallest_within_noise, sure_leads
+from mempi_torch.learned_cells.teacher.actor import CLIP, Actor
 from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.learners.phases import ANNEAL, DISTIL, DONE, IMPROVE, SEARCH, Progress
-from mempi_torch.networks import mlp
-from mempi_torch.networks.critic import Critic
-from mempi_torch.networks.mlp import command_basis
-from mempi_torch.networks.scaling import Scaling, Whitening
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.simulation.collector import Segment
 from mempi_torch.simulation.objective import Objective
-from mempi_torch.teacher.actor import CLIP, Actor
 
 CPU = torch.device("cpu")
 TRACE = 0.8

@@ -19,10 +19,10 @@ from mempi_torch import (
     load_policy,
     train,
 )
-from mempi_torch.learners.problem import Problem
+from mempi_torch.learned_cells.teacher import practice
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime import threads
-from mempi_torch.simulation.capabilities import capabilities_of
-from mempi_torch.teacher import practice
+from mempi_torch.simulation.checks.capabilities import capabilities_of
 from simulators.pendulum import Pendulum
 
 QUICK = {"options": {"max_iterations": 3}, "scoring_episodes": 100, "evaluation_episodes": 300}

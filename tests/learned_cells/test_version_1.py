@@ -9,9 +9,9 @@ import torch
 import yaml
 
 from mempi_torch import Randomized, load_policy
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.learned_cells import LearnedCells
-from mempi_torch.learners.problem import Problem
+from mempi_torch.learned_cells.learner import LearnedCells
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from mempi_torch.declarations.memory import Memory
+from mempi_torch.policy.declarations.memory import Memory
 
 
 class Definition:

@@ -10,7 +10,7 @@ import torch
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from mempi_torch.files.model_file import load_model
+from mempi_torch.models.files.model_file import load_model
 from mempi_torch.models.model import Model
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "pomdp"

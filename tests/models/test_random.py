@@ -4,11 +4,11 @@ import pytest
 import torch
 from pytest import approx
 
-from mempi_torch.models.dynamics import exact_dynamics
-from mempi_torch.models.evaluation import exact_return
 from mempi_torch.models.random import random_model, random_models
+from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
+from mempi_torch.policy_iteration.exact.evaluation import exact_return
+from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.runtime.errors import MempiError
-from mempi_torch.search.rounds import search
 
 
 def algorithm_1(model):

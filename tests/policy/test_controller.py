@@ -3,11 +3,11 @@ from math import nan
 import pytest
 import torch
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.declarations.sensors import Sensor
 from mempi_torch.policy.controller import Controller
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.memory import Memory
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import MempiError
 

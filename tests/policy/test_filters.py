@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, Controller, Memory, MempiError, Policy, Sensor, load_policy, save_policy
-from mempi_torch.declarations.filters import Filter
-from mempi_torch.declarations.interface import Interface
+from mempi_torch.policy.declarations.filters import Filter
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.show import describe_policy
 from mempi_torch.policy.tree import Tree
-from mempi_torch.report.page import write_report
+from mempi_torch.training.report.page import write_report
 
 FILTERS = Filter("change", "x", 1), Filter("change", "x", 3), Filter("command", "u", 1)
 WHOLE = Interface(

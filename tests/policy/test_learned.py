@@ -7,7 +7,7 @@ import torch
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.show import describe_policy
 from mempi_torch.policy.storage import load_policy, save_policy
-from tests.export.trees import TREES
+from tests.deploy.export.trees import TREES
 from tests.policy.test_storage import refusal
 
 # Users hold files like this one. Never edit it: a new format gets a new file beside it.

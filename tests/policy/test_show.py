@@ -3,14 +3,14 @@ from dataclasses import replace
 import pytest
 import torch
 
-from mempi_torch.declarations.actuators import Actuator
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.declarations.memory import Memory
-from mempi_torch.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy.declarations.memory import Memory
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.show import describe_policy
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import MempiError
-from tests.export.cases import MOVE, POLICIES, RANGE, TORQUE, WALL, random_policy
+from tests.deploy.export.cases import MOVE, POLICIES, RANGE, TORQUE, WALL, random_policy
 
 
 def lines(policy, stage=None):

@@ -8,7 +8,7 @@ import torch
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.storage import load_policy, save_policy
 from mempi_torch.runtime.errors import MempiError
-from tests.export.cases import POLICIES
+from tests.deploy.export.cases import POLICIES
 
 # Users hold files like this one. Never edit it: a new format gets a new file beside it.
 VERSION_1 = Path(__file__).with_name("version_1.json")

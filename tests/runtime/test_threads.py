@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mempi_torch import random_model
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.threads import threads_for
 from simulators.pendulum import Pendulum
 

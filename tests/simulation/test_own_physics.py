@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, Randomized, Sensor, Simulator, Step
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
-from mempi_torch.simulation.check import check_simulator
+from mempi_torch.simulation.checks.check import check_simulator
 from mempi_torch.simulation.score import score_behaviour
 from mempi_torch.training.source import warn_of_parameters
 

@@ -16,8 +16,8 @@ from mempi_torch import (
     exact_return,
     random_model,
 )
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.declarations.interface import Interface
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation import rollouts
 from mempi_torch.simulation.behaviour import Behaviour
 from mempi_torch.simulation.score import Score, behaviour_of, score_table

@@ -9,7 +9,7 @@ import torch
 import yaml
 
 from mempi_torch import MempiError, random_model
-from mempi_torch.gym.simulator import GymSimulator
+from mempi_torch.envs.gym.simulator import GymSimulator
 from mempi_torch.runtime import ranks
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.checkpoint import load_checkpoint, save_checkpoint

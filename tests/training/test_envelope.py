@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, Policy, Sensor, Simulator, Step, train
-from mempi_torch.declarations.interface import Interface
-from mempi_torch.learners.problem import Problem
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.envelope import OPEN, outside
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.training.envelope import measured_envelope
 from simulators.pendulum import Pendulum
 

@@ -10,14 +10,14 @@ import pytest
 import torch
 
 from mempi_torch import exact_return, load_policy, random_model, train
-from mempi_torch.baselines import exhaustive
-from mempi_torch.learners import contract
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import Problem
-from mempi_torch.learners.registry import LEARNERS
-from mempi_torch.learners.state_informed import StateInformed
+from mempi_torch.paper.baselines import exhaustive
+from mempi_torch.policy_iteration.learners import contract
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.state_informed import StateInformed
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training import trainer
+from mempi_torch.training.registry import LEARNERS
 
 SMALL = {"episodes": 20, "scoring_episodes": 5}
 

@@ -9,10 +9,10 @@ from statistics import mean
 
 import torch
 
-from mempi_torch.declared_bins.counts import Counts
-from mempi_torch.learners.contract import Settings
-from mempi_torch.learners.problem import Problem
-from mempi_torch.learners.state_informed import StateInformed
+from mempi_torch.policy_iteration.declared_bins.counts import Counts
+from mempi_torch.policy_iteration.learners.contract import Settings
+from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.policy_iteration.learners.state_informed import StateInformed
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.training.checkpoint import load_checkpoint

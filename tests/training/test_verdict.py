@@ -9,12 +9,12 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, MempiError, Sensor, Simulator, Step, evaluate, train
-from mempi_torch.learners.contract import Diagnosis, Settings
-from mempi_torch.learners.endurance import endurance_of
-from mempi_torch.learners.learned_cells import LearnedCells
-from mempi_torch.learners.options import StateInformedOptions
-from mempi_torch.learners.phases import SEARCH, Progress
-from mempi_torch.learners.problem import Problem
+from mempi_torch.learned_cells.learner import LearnedCells
+from mempi_torch.learned_cells.phases import SEARCH, Progress
+from mempi_torch.policy_iteration.learners.contract import Diagnosis, Settings
+from mempi_torch.policy_iteration.learners.endurance import endurance_of
+from mempi_torch.policy_iteration.learners.options import StateInformedOptions
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.objective import Objective
 from mempi_torch.simulation.open_loop import OpenLoop, open_loop

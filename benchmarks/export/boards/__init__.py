@@ -16,8 +16,8 @@ import numpy as np
 import torch
 
 from mempi_torch import Policy, Simulator
-from mempi_torch.export.integer_controller import IntegerController
-from mempi_torch.export.rounding import rounded
+from mempi_torch.deploy.export.integer_controller import IntegerController
+from mempi_torch.deploy.export.rounding import rounded
 from mempi_torch.runtime.errors import require
 
 HERE, ARDUINO = Path(__file__).parent, Path("/usr/share/arduino/hardware/arduino/avr")

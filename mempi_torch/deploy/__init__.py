@@ -1,0 +1,1 @@
+"""From a policy to a board, and the serial link back."""

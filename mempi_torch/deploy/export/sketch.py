@@ -1,0 +1,169 @@
+"""An Arduino sketch: the user's three functions, the controller, and the loop that joins them."""
+
+import re
+import warnings
+from binascii import crc_hqx
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
+from numbers import Real
+from pathlib import Path
+from textwrap import wrap
+
+import numpy as np
+
+from mempi_torch.deploy.export.c_header import c_header, c_parts
+from mempi_torch.deploy.export.c_numbers import Integers, Numbers
+from mempi_torch.deploy.export.c_parts import Parts
+from mempi_torch.deploy.export.c_syntax import Array, MacroNames, string_literal
+from mempi_torch.deploy.export.integer_controller import IntegerController
+from mempi_torch.deploy.export.rounding import Rounded
+from mempi_torch.deploy.export.trials import trial_readings
+from mempi_torch.deploy.recording.telemetry import BAUD, CRC_START, FIRST_VERSION, Description
+from mempi_torch.policy.controller import Controller
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.sensors import Sensor
+from mempi_torch.policy.table import Policy
+from mempi_torch.runtime.atomic import write_atomically
+from mempi_torch.runtime.errors import require
+from mempi_torch.runtime.templates import fill_template
+
+_BAUDS = (BAUD, 500_000, 1_000_000)  # each of which a 16 MHz AVR can make
+_BUSIEST = 0.7  # of a period, that a row may take on the wire
+_WATCHDOG_MS = (120, 4000)  # two periods, but within these; the watchdog of an Uno R4 ends at 5.6 s
+_FAULTS_US, _FEWEST_FAULTS = 100_000, 3  # a run of faults stops the robot once it is as long as both
+_CASES, _FAILING_CASE = 16, 11
+_READS = re.compile(rb"read_sensors\s*\(\s*(float|int32_t)\b")
+
+
+def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -> None:
+    """Write the sketch that is named after `folder`. Its .ino and .ini files are the user's, and are kept."""
+    name, parts = folder.name, c_parts(source, folder.name)
+    numbers, description = parts.numbers, _description(parts.numbers, period)
+    baud = _baud(description)
+    if baud != BAUD:
+        missing = ", and it will still miss rows" * (_share_on_the_wire(description, baud) > 1)
+        warnings.warn(f"for so short a period, `mempi record` needs --baud {baud}{missing}", stacklevel=2)
+    warn_of_moving_safe_commands(parts.policy)
+    arrays = list(parts.arrays())
+    fields = {"name": name, "NAME": parts.upper, "number": numbers.c_type, "baud": baud}
+    first = replace(description, format_version=FIRST_VERSION)
+    telemetry = fill_template(
+        __package__,
+        "telemetry.h",
+        description=_literal(description.line()),
+        row_checksum=f"0x{description.checksum:04X}",
+        first_description=_literal(first.line()),
+        first_row_checksum=f"0x{first.checksum:04X}",
+        **fields,
+    )
+    loop = fill_template(
+        __package__,
+        "loop.h",
+        False,
+        numbers.kind,
+        period_us=description.period_us,
+        safe=", ".join(map(numbers.literal, numbers.safe)),
+        board=fill_template(__package__, "board.h", **fields),
+        telemetry=telemetry,
+        watchdog_ms=int(np.clip(2 * description.period_us / 1000, *_WATCHDOG_MS)),
+        most_faults=max(ceil(_FAULTS_US / description.period_us), _FEWEST_FAULTS),
+        cases=Array(
+            "Steps from a reset: the readings, and then the commands", "cases", _cases(numbers)
+        ).definition(name),
+        failing_case=_FAILING_CASE,
+        tables="\n".join(f"  crc = add_table(crc, {name}_{a.name}, sizeof {name}_{a.name});" for a in arrays),
+        crc_start=f"0x{CRC_START:04X}",
+        table_checksum=f"0x{crc_hqx(b''.join(array.values.tobytes() for array in arrays), CRC_START):04X}",
+        draws="\n".join(
+            f"    drawn[{k}] = {numbers.load(f'&{name}_actuator_{k}[below({len(values)}UL)]')};"
+            for k, values in enumerate(numbers.commands)
+        ),
+        **fields,
+    )
+    write_atomically(folder / f"{name}.h", b"".join(c_header(source, name)))
+    write_atomically(folder / f"{name}_loop.h", loop)
+    if not (folder / "platformio.ini").exists():
+        write_atomically(folder / "platformio.ini", fill_template(__package__, "platformio.ini", **fields))
+    own = folder / f"{name}.ino"
+    if not own.exists():
+        unset = "INT32_MIN" if isinstance(numbers, Integers) else "NAN"
+        readings = _port_lines(parts, "READING", parts.interface.inputs, f"readings[{{}}] = {unset};  //")
+        commands = _port_lines(parts, "COMMAND", parts.interface.actuators, "// commands[{}] is")
+        text = fill_template(
+            __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
+        )
+        write_atomically(own, text)
+    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != numbers.c_type:
+        warnings.warn(
+            f"{own.name} is kept, but it reads {kept[1].decode()} and the headers take {numbers.c_type}; "
+            "floats are in units and integers in counts, so rewrite it, or export under another name",
+            stacklevel=2,
+        )
+
+
+def warn_of_moving_safe_commands(policy: Policy) -> None:
+    """Without a 0 among its values, an actuator's default safe command may be full power."""
+    for one in policy.interface.actuators:
+        if one.safe and not one.labels and one.safe == min(one.values, key=abs):
+            warnings.warn(
+                f"{one.name!r} gets {one.safe:g} {one.unit}".rstrip() + " whenever the robot is stopped or a "
+                "sensor fails, as that is its value nearest 0; if that moves it, give the Actuator safe=0",
+                stacklevel=3,
+            )
+
+
+def _description(numbers: Numbers, period: float | None) -> Description:
+    seconds, interface = numbers.policy.time_step if period is None else period, numbers.policy.interface
+    require(
+        seconds is not None, "the policy's simulator declares no time_step; give the seconds with --period"
+    )
+    require(
+        isinstance(seconds, Real) and 1e-4 <= seconds <= 2000,
+        f"a sketch's period must be from 0.0001 to 2000 s, not {seconds}; set it with --period",
+    )
+    assert seconds is not None
+    return Description(
+        round(seconds * 1e6),
+        [sensor.name for sensor in interface.inputs],
+        [actuator.name for actuator in interface.actuators],
+        numbers.scales["READING"] + numbers.scales["COMMAND"] if numbers.scales else None,
+    )
+
+
+def _baud(description: Description) -> int:
+    return next((baud for baud in _BAUDS if _share_on_the_wire(description, baud) <= _BUSIEST), _BAUDS[-1])
+
+
+def _share_on_the_wire(description: Description, baud: int) -> float:
+    return description.row_length * 10e6 / baud / description.period_us
+
+
+def _literal(text: str) -> str:
+    pieces = wrap(text, 60, replace_whitespace=False, drop_whitespace=False)
+    return "\n".join(f"    {string_literal(piece)}" for piece in pieces)
+
+
+def _cases(numbers: Numbers) -> np.ndarray:
+    """[cases, readings + commands], by the reference controllers. In one, the sensors fail."""
+    policy, rows = numbers.policy, []
+    trials = trial_readings(policy, (_CASES,), np.random.default_rng(0)).astype(np.float32).tolist()
+    if isinstance(numbers, Integers):
+        rounded = IntegerController(numbers.rounded)
+        for k, counts in enumerate(map(rounded.counts, trials)):
+            rows.append([*(counts or ()), *rounded.step_counts(None if k == _FAILING_CASE else counts)])
+        return numbers.array(rows)
+    controller = Controller(policy)
+    for k, readings in enumerate(trials):
+        commands = controller.step([np.nan] * len(readings) if k == _FAILING_CASE else readings)
+        pairs = zip(policy.interface.actuators, commands, strict=True)
+        rows.append([*readings, *(a.values[a.labels.index(c)] if a.labels else c for a, c in pairs)])
+    return numbers.array(rows)
+
+
+def _port_lines(parts: Parts, kind: str, ports: Sequence[Sensor | Actuator], form: str) -> str:
+    lines = []
+    for port, macro in zip(ports, parts.port_macros(kind, MacroNames())[2:], strict=True):
+        unit = f" in {string_literal(port.unit)}" if port.unit else ""
+        lines.append(f"  {form.format(macro)} {string_literal(port.name)}{unit}")
+    return "\n".join(lines)

@@ -1,0 +1,126 @@
+"""Reading an MJCF or URDF file into a MuJoCo spec that can still be edited."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from xml.etree import ElementTree
+
+import mujoco
+
+from mempi_torch.envs.robots.meshes import drop_missing_assets
+from mempi_torch.envs.robots.notes import Notes
+from mempi_torch.envs.robots.urdf import driven_joints, urdf_spec
+from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.notices import without_mujoco_warnings
+
+EXAMPLE = Path(__file__).with_name("rotary_pendulum.xml")
+_XACRO = re.compile(r"<xacro:|\$\{|\$\((?:arg|eval) ")
+
+
+class RobotFile:
+    """path: a file, or `example` for the one that ships with the package.
+
+    spec: with a name for each body, joint, actuator and sensor.
+    bare: the bodies that lost a colliding mesh.
+    driven: the joints that a URDF says have motors, though not how strong.
+    names_world: whether a URDF says how it is joined to the world.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = (
+            EXAMPLE if str(path) == "example" and not Path(path).is_file() else Path(path).expanduser()
+        )
+        require(self.path.is_file(), f"{path}: no such file; give an MJCF or URDF file, or `example`")
+        self.notes, folder = Notes(), self.path.resolve().parent
+        self.driven: list[str] = []
+        self.names_world = False
+        with self._blamed():
+            text = _decoded(self.path.read_bytes())
+            root = re.search(r"<(?![?!])([\w:.-]+)", text)
+            kind = root[1] if root else ""
+            self.is_urdf = kind == "robot"
+            if self.is_urdf:
+                require(
+                    not _XACRO.search(text),
+                    "this is a xacro template, not yet a URDF; run `pip install xacro`, then "
+                    f"`xacro {shlex.quote(self.path.name)} -o robot.urdf`, and give that file",
+                )
+                robot = _parsed(text)
+                self.spec, self.bare = urdf_spec(robot, folder, self.notes)
+                self.driven = driven_joints(robot)
+                self.names_world = robot.find("link[@name='world']") is not None
+            else:
+                require(kind != "sdf", "this is SDF, which MuJoCo cannot read; export the robot as URDF")
+                require(kind == "mujoco", "this is neither MJCF (<mujoco>) nor URDF (<robot>)")
+                self.spec = _mjcf_spec(text, self.path.resolve())
+                self.bare = drop_missing_assets(self.spec, folder, self.notes)
+        self.spec.compiler.fusestatic = self.spec.compiler.discardvisual = False
+        self._name_everything()
+
+    def __deepcopy__(self, _: object) -> "RobotFile":
+        """Nothing changes it once a simulator is built, so that simulator's copies share it."""
+        return self
+
+    def compiled(self, spec: mujoco.MjSpec | None = None) -> mujoco.MjModel:
+        with self._blamed():
+            return (self.spec if spec is None else spec).compile()
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            with without_mujoco_warnings():
+                yield
+        except RecursionError as error:
+            raise MempiError(f"{self.path}: its joints form a loop, or too long a chain") from error
+        except (ValueError, mujoco.FatalError) as error:
+            message = re.sub(r"^(XML )?Error: ", "", "; ".join(str(error).strip().splitlines()))
+            if self.__dict__.get("is_urdf"):  # MuJoCo counts the lines of the mended text
+                message = re.sub(r", line \d+", "", message)
+            raise MempiError(f"{self.path}: {message}") from error
+
+    def _name_everything(self) -> None:
+        """One without a name is called after what it acts on or measures, or else by its number."""
+        spec = self.spec
+        groups = {"body": spec.bodies, "joint": spec.joints, "motor": spec.actuators, "sensor": spec.sensors}
+        for kind, parts in groups.items():
+            taken = {part.name for part in parts}
+            for index, part in enumerate(parts):
+                if not part.name:
+                    own = getattr(part, "target", "") or getattr(part, "objname", "")
+                    part.name = unused(own or f"{kind}{index}", taken)
+                    taken.add(part.name)
+
+
+def unused(name: str, taken: set[str]) -> str:
+    return next(one for one in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if one not in taken)
+
+
+def _decoded(data: bytes) -> str:
+    """The text without its comments, whose lines are kept. Only they tend to hold more than ASCII."""
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    return re.sub(r"(?s)<!--.*?-->|<\?xml.*?\?>", lambda found: "\n" * found[0].count("\n"), text)
+
+
+def _parsed(text: str) -> ElementTree.Element:
+    require("<!ENTITY" not in text, "it declares XML entities, which are not read; write their values out")
+    # Gazebo's and Drake's tags often have a prefix that the file never declares.
+    plain = re.sub(r'(</?\w+):(?=\w)|\sxmlns="[^"]*"', lambda found: f"{found[1]}_" if found[1] else "", text)
+    try:
+        return ElementTree.fromstring(plain)
+    except ElementTree.ParseError as error:
+        raise MempiError(f"not well-formed XML: {error}") from error
+
+
+def _mjcf_spec(text: str, path: Path) -> mujoco.MjSpec:
+    """MuJoCo finds included files only if it opens the file itself, which must then be called *.xml."""
+    if path.suffix == ".xml" and b"\0" not in path.read_bytes():
+        return mujoco.MjSpec.from_file(str(path))
+    require("<include" not in text, "an MJCF file that includes others must be UTF-8, and be named *.xml")
+    spec = mujoco.MjSpec.from_string(text)
+    spec.modelfiledir = f"{path.parent}/"
+    return spec

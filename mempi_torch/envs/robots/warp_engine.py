@@ -1,0 +1,115 @@
+"""The same on MuJoCo Warp, whose arrays torch shares on a GPU."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from typing import Any
+
+import mujoco
+import mujoco_warp
+import torch
+import warp
+from torch import Tensor
+
+from mempi_torch.envs.robots.constant import Constant
+from mempi_torch.envs.robots.engine import Engine, Stage
+from mempi_torch.envs.robots.parameters import Parameter, field_of
+from mempi_torch.runtime.errors import MempiError
+
+_DERIVED = ("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0", "actuator_acc0")
+_Overflow = mujoco_warp.OverflowType
+_HARMLESS = int(_Overflow.ITERATIONS | _Overflow.LS_ITERATIONS)  # plain MuJoCo also goes on after these
+
+
+class WarpEngine(Engine):
+    """It always steps all `capacity` copies, by replaying a captured graph of kernels."""
+
+    def __init__(
+        self, model: mujoco.MjModel, capacity: int, parameters: Mapping[str, Parameter], device: torch.device
+    ) -> None:
+        super().__init__(model, capacity, parameters)
+        warp.config.log_level = warp.LOG_WARNING
+        warp.init()
+        self._device, self._graphs = device, dict[tuple[int, int], Any]()
+        entries = [entry for parameter in parameters.values() for entry in parameter.entries]
+        varied = {entry.field for entry in entries} | set(_DERIVED if self._is_inertial else ())
+        model = copy(model)
+        model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)  # Warp has none to disable
+        for field, indices, _ in entries:  # Warp leaves out for good a force whose coefficient is 0 now
+            if field in ("dof_damping", "dof_frictionloss", "jnt_stiffness"):
+                field_of(model, field).flat[indices] += 1e-12
+        with self._scope():
+            try:
+                self._model = mujoco_warp.put_model(
+                    model, {field: capacity for field in varied if not field.startswith("opt.")}
+                )
+                self._data = mujoco_warp.make_data(model, nworld=capacity)
+            except (NotImplementedError, ValueError) as error:
+                raise MempiError(
+                    f"MuJoCo Warp cannot run this model: {error}; use env.engine=mujoco"
+                ) from error
+            self._model.opt.deterministic = True  # the learner restarts only a simulator that repeats itself
+            for name in (field[4:] for field in varied if field.startswith("opt.")):
+                shared = getattr(self._model.opt, name)
+                setattr(
+                    self._model.opt, name, warp.array(shared.numpy().repeat(capacity, 0), dtype=shared.dtype)
+                )
+        self._entries = [
+            (column, field, Constant(indices), Constant(factors))
+            for column, parameter in enumerate(parameters.values())
+            for field, indices, factors in parameter.entries
+        ]
+
+    @contextmanager
+    def _scope(self) -> Iterator[None]:
+        """Warp has its own stream, since torch's default one cannot be captured. Each waits for the other."""
+        device = warp.device_from_torch(self._device)
+        stream = warp.stream_from_torch(self._device) if device.is_cuda else None
+        with warp.ScopedDevice(device):
+            if stream is not None:
+                device.stream.wait_stream(stream)
+            yield
+            if stream is not None:
+                stream.wait_stream(device.stream)
+
+    def _write(self, rows: Tensor, values: Tensor) -> None:
+        for column, field, indices, factors in self._entries:
+            owner = self._model.opt if field.startswith("opt.") else self._model
+            flat = warp.to_torch(getattr(owner, field.removeprefix("opt."))).view(self.capacity, -1)
+            flat[rows[:, None], indices.like(flat)] = values[:, column, None].to(flat) * factors.like(flat)
+        if self._is_inertial:
+            with self._scope():
+                mujoco_warp.set_const(self._model, self._data, restore=False)
+
+    def run(
+        self, motion: Tensor, controls: Tensor, substeps: int, stage: int, fields: Collection[str]
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        data, count, model = self._data, len(motion), self.model
+        graph = self._graph(substeps, stage)
+        parts = [warp.to_torch(array) for array in (data.qpos, data.qvel, data.act)]
+        inputs = (*motion.split([model.nq, model.nv, model.na], 1), controls)
+        for shared, given in zip((*parts, warp.to_torch(data.ctrl)), inputs, strict=True):
+            shared[:count], shared[count:] = given, given[0]
+        for array in (data.time, data.qacc_warmstart, data.overflow):
+            warp.to_torch(array).zero_()
+        with self._scope():
+            warp.capture_launch(graph)
+        failed = (warp.to_torch(data.overflow)[:count] & ~_HARMLESS) != 0
+        after = torch.cat([part[:count] for part in parts], 1).masked_fill(failed[:, None], torch.nan)
+        outputs = {name: warp.to_torch(getattr(data, name))[:count].to(motion, copy=True) for name in fields}
+        return after.to(motion), outputs
+
+    def _graph(self, substeps: int, stage: int) -> Any:
+        if (substeps, stage) not in self._graphs:
+            with self._scope():
+                self._launch(min(substeps, 1), stage)  # which compiles the kernels
+                with warp.ScopedCapture() as capture:
+                    self._launch(substeps, stage)
+            self._graphs[substeps, stage] = capture.graph
+        return self._graphs[substeps, stage]
+
+    def _launch(self, substeps: int, stage: int) -> None:
+        for _ in range(substeps):
+            mujoco_warp.step(self._model, self._data)
+        if stage != int(Stage.mjSTAGE_NONE) or not substeps:
+            mujoco_warp.forward(self._model, self._data)

@@ -1,1 +1,0 @@
-"""The algorithms that `algo=` selects, each advanced one iteration at a time."""

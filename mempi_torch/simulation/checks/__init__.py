@@ -1,0 +1,1 @@
+"""Finding out what a simulator allows, and what is wrong with it."""

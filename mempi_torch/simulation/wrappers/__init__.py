@@ -1,0 +1,1 @@
+"""Simulators that change another one."""

@@ -1,1 +1,0 @@
-"""Memoryless policy iteration: one sweep for exact and estimated dynamics."""
