@@ -5,14 +5,14 @@ reset. So they are taken out of the model, and applied once in each control step
 """
 
 from collections.abc import Sequence
+from math import ceil
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from mempi_torch.envs.robots.constant import Constant, shortest
 from mempi_torch.envs.robots.robot_file import RobotFile
+from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import require
+from mempi_torch.simulation.delay import DelayQueue
 
 _LONGEST = 64  # control steps
 
@@ -36,29 +36,14 @@ def take_delays(file: RobotFile, time_step: float) -> tuple[dict[str, float], di
     return sensors, actuators
 
 
-class Delay:
-    """K signals, each late by its own number of steps. The memory holds their past, the newest first."""
+class FixedDelays(DelayQueue):
+    """Signals that are each late by their own number of `steps`, in every episode."""
 
     def __init__(self, steps: Sequence[float], periods: Sequence[float]) -> None:
-        count, depths = len(steps), np.ceil(steps).astype(int)
-        self.width = int(depths.sum())
-        # For each signal, its columns among [values, memory], from the newest to the oldest.
-        lines = [[k, *(count + depths[:k].sum() + np.arange(depths[k]))] for k in range(count)]
-        self._newer = Constant([line[int(late)] for line, late in zip(lines, steps, strict=True)])
-        self._older = Constant([line[-1] for line in lines])
-        self._kept = Constant([column for line in lines for column in line[:-1]])
-        self._first = Constant(np.repeat(np.arange(count), depths))
-        self._fractions, self._periods = Constant(np.mod(steps, 1.0)), Constant(np.array(periods, float))
+        super().__init__(
+            [(k, due) for k, late in enumerate(steps) for due in range(ceil(late), 0, -1)], periods
+        )
+        self._steps = Constant([float(late) for late in steps])
 
-    def filled(self, values: Tensor) -> Tensor:
-        """The memory of signals that have always been `values`, [B, K]."""
-        return values[:, self._first.like(values)]
-
-    def push(self, values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The late signals, and the next memory."""
-        if not self.width:
-            return values, memory
-        line = torch.cat([values, memory], 1)
-        newer, older = line[:, self._newer.like(line)], line[:, self._older.like(line)]
-        late = newer + shortest(older - newer, self._periods) * self._fractions.like(line)
-        return late, line[:, self._kept.like(line)]
+    def passed(self, values: Tensor, waiting: Tensor) -> tuple[Tensor, Tensor]:
+        return self.push(values, waiting, self._steps.like(values))

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.constant import Constant
-from mempi_torch.envs.robots.delays import Delay
+from mempi_torch.envs.robots.delays import FixedDelays
 from mempi_torch.envs.robots.robot_file import RobotFile, unused
 from mempi_torch.envs.robots.settings import by_name, number, positive, require_among
 from mempi_torch.envs.robots.snapshot import Snapshot
 from mempi_torch.policy.declarations.config_entries import entry_settings
 from mempi_torch.policy.declarations.sensors import Sensor
+from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import require
 
 _Kind = mujoco.mjtSensor
@@ -95,7 +95,9 @@ class Readings:
         )
         self.sensors = [channel.sensor for channel in channels]
         self.stage = max(channel.stage for channel in channels)
-        self.delay = Delay([one.delay for one in channels], [tau * bool(one.wrap) for one in self.sensors])
+        self.delay = FixedDelays(
+            [one.delay for one in channels], [tau * bool(one.wrap) for one in self.sensors]
+        )
         self._columns = Constant([channel.column for channel in channels])
         self._noise = Constant([channel.noise for channel in channels])
         self._coarse = Constant([channel.resolution > 0 for channel in channels])

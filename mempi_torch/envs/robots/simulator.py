@@ -13,9 +13,8 @@ from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.commands import Commands, add_motors, require_motors
-from mempi_torch.envs.robots.constant import Constant, shortest
 from mempi_torch.envs.robots.coordinates import OF_FRAMES
-from mempi_torch.envs.robots.delays import Delay, take_delays
+from mempi_torch.envs.robots.delays import FixedDelays, take_delays
 from mempi_torch.envs.robots.drawing import draw_episode
 from mempi_torch.envs.robots.mounting import ON_JOINTS, lock_joints, mount, note_overlaps
 from mempi_torch.envs.robots.overview import overview
@@ -27,6 +26,7 @@ from mempi_torch.envs.robots.settings import positive, require_among
 from mempi_torch.envs.robots.snapshot import Names, Snapshot
 from mempi_torch.envs.robots.starts import Starts, given_starts
 from mempi_torch.envs.robots.task import Bounds, Goal
+from mempi_torch.runtime.constant import Constant, shortest
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.checks.check import Finding
 from mempi_torch.simulation.contract import Shape, Simulator, Step
@@ -88,7 +88,9 @@ class MujocoSimulator(Simulator):
         chosen = Commands(model, commands, targets)
         self.sensors, self.actuators = self._readings.sensors, chosen.actuators
         self._mixing, self._idle, self._safe = map(Constant, (chosen.mixing, chosen.idle, chosen.safe))
-        self._late = Delay([motor_delays[model.actuator(k).name] for k in range(model.nu)], [0] * model.nu)
+        self._late = FixedDelays(
+            [motor_delays[model.actuator(k).name] for k in range(model.nu)], [0] * model.nu
+        )
         self._centres, self._periods = self._turns(targets)
         note_overlaps(model, file.notes)
         asked = None if physics_step is None else positive(physics_step, "env.physics_step")
@@ -135,7 +137,7 @@ class MujocoSimulator(Simulator):
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         before, sent, sensed = state.split([self._width, self._late.width, self._readings.delay.width], 1)
         controls = torch.addmm(self._idle.like(state), commands.to(state.dtype), self._mixing.like(state))
-        controls, sent = self._late.push(controls, sent)
+        controls, sent = self._late.passed(controls, sent)
         motion, fields, diverged = self._physics.step(before, controls)
         robot = Snapshot(
             self._physics,
@@ -144,7 +146,7 @@ class MujocoSimulator(Simulator):
             fields,
             lambda: self._physics.step(before, controls)[1],
         )
-        exact, sensed = self._readings.delay.push(self._readings.exact(robot), sensed)
+        exact, sensed = self._readings.delay.passed(self._readings.exact(robot), sensed)
         readings = self.sense(robot, self._readings.measured(exact, generator), generator)
         reward, failed = self.reward(robot, commands), self.failed(robot)
         if diverged is not None:  # it earns nothing more, and escapes no cost

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.constant import Constant
 from mempi_torch.envs.robots.coordinates import OF_FRAMES, PLACES, Coordinate, coordinate
 from mempi_torch.envs.robots.settings import by_name, span
 from mempi_torch.envs.robots.snapshot import Names
 from mempi_torch.envs.robots.task import Bounds, Goal, brisk_speeds
+from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import require
 
 _ANGLE, _LENGTH, _TILT = 0.05, 0.02, 0.1  # how far from the file's pose: rad, of the robot's size, and rad

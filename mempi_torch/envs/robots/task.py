@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.constant import Constant, shortest
 from mempi_torch.envs.robots.coordinates import Coordinate, coordinate
 from mempi_torch.envs.robots.notes import Notes
 from mempi_torch.envs.robots.settings import by_name, number, span
 from mempi_torch.envs.robots.snapshot import Names, Snapshot
+from mempi_torch.runtime.constant import Constant, shortest
 from mempi_torch.runtime.errors import require
 
 _NEAR = 0.2  # of a scale: the error at which the narrow half of the reward is halved

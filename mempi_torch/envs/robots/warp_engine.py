@@ -11,9 +11,9 @@ import torch
 import warp
 from torch import Tensor
 
-from mempi_torch.envs.robots.constant import Constant
 from mempi_torch.envs.robots.engine import Engine, Stage
 from mempi_torch.envs.robots.parameters import Parameter, field_of
+from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import MempiError
 
 _DERIVED = ("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0", "actuator_acc0")
