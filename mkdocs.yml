@@ -7,25 +7,6 @@ exclude_docs: |
 use_directory_urls: false # so that site/index.html also opens from the disk
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn, absolute_links: warn}
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight: {noclasses: true}, toc: {permalink: true}]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            extensions: [docs/site_hooks.py:Fields]
-            docstring_style: null
-            heading_level: 3
-            members: false
-            merge_init_into_class: true
-            separate_signature: true
-            show_bases: false
-            show_if_no_docstring: true
-            show_root_full_path: false
-            show_root_heading: true
-            show_signature_annotations: true
-            show_source: false
 nav:
   - index.md
   - Guides:

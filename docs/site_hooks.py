@@ -1,10 +1,8 @@
-"""What the manual needs as a site: the README for a home page, and docstrings as Markdown."""
+"""What the manual needs as a site: the README for a home page, and no links to source files."""
 
 import re
 from pathlib import Path
-from textwrap import dedent
 
-import griffe
 from mkdocs.structure.files import File
 
 DOCS = Path(__file__).parent
@@ -27,14 +25,3 @@ def on_page_markdown(markdown, page, **_):
         return f"`{path.relative_to(DOCS.resolve().parent).as_posix()}`" if is_source else link[0]
 
     return LINK.sub(shown, markdown)
-
-
-class Fields(griffe.Extension):
-    """Our docstrings describe a field on a line that starts with its name and a colon."""
-
-    def on_instance(self, *, obj, **_):
-        if obj.docstring:
-            text = re.sub(
-                r"^(\w+(?:, \w+)*): ", r"\n- `\1`: ", dedent(obj.docstring.value), flags=re.MULTILINE
-            )
-            obj.docstring.value = text

@@ -10,7 +10,6 @@ from textwrap import dedent
 import pytest
 import yaml
 
-import mempi_torch
 from benchmarks.export import boards
 from mempi_torch.learned_cells.teacher import practice
 from mempi_torch.policy_iteration.learners import endurance
@@ -91,10 +90,6 @@ def test_the_readme_lists_every_page():
 def test_the_benchmarks_readme_lists_every_script():
     scripts = list(ROOT.glob("benchmarks/*/*.py"))
     assert scripts and [path for path in scripts if f"`{path.stem}`" not in text("benchmarks")] == []
-
-
-def test_every_public_name_is_documented():
-    assert sorted(re.findall(r"::: mempi_torch\.(\w+)", text("reference/api"))) == sorted(mempi_torch.__all__)
 
 
 def test_every_key_and_choice_is_documented():
