@@ -21,7 +21,7 @@ _HOMES = {
     "Sensor": "policy.declarations.sensors",
     "Shape": "simulation.contract",
     "Simulator": "simulation.contract",
-    "StageEstimates": "policy_iteration.declared_bins.empirical_model",
+    "StageEstimates": "policy_iteration.declared_bins.estimates",
     "Step": "simulation.contract",
     "cost_index": "policy_iteration.schedules",
     "evaluate": "training.evaluation",
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from mempi_torch.policy.storage import load_policy as load_policy
     from mempi_torch.policy.storage import save_policy as save_policy
     from mempi_torch.policy.table import Policy as Policy
-    from mempi_torch.policy_iteration.declared_bins.empirical_model import StageEstimates as StageEstimates
+    from mempi_torch.policy_iteration.declared_bins.estimates import StageEstimates as StageEstimates
     from mempi_torch.policy_iteration.exact.bound import upper_bound as upper_bound
     from mempi_torch.policy_iteration.exact.evaluation import exact_return as exact_return
     from mempi_torch.policy_iteration.schedules import cost_index as cost_index

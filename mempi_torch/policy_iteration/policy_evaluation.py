@@ -9,9 +9,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.checkpointing import Trail
-from mempi_torch.policy_iteration.kernels.dense import HalvedStochastic
-from mempi_torch.policy_iteration.kernels.matrices import as_sparse
+from mempi_torch.policy_iteration.speedups.checkpointing import Trail
+from mempi_torch.policy_iteration.speedups.dense import HalvedStochastic
+from mempi_torch.policy_iteration.speedups.matrices import as_sparse
 from mempi_torch.policy_iteration.stages import Stage
 
 # A sweep that would hold more recomputes from checkpoints, which takes it up to twice as long.

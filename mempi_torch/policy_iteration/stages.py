@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from mempi_torch.models.rows import row_starts
-from mempi_torch.policy_iteration.kernels.matrices import Matrix, product_cost
+from mempi_torch.policy_iteration.speedups.matrices import Matrix, product_cost
 
 NEGLIGIBLE_MASS = 1e-15  # as a floor: enough to define α where Pr(o) = 0, too little to matter elsewhere
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.checkpointing import Trail
 from mempi_torch.policy_iteration.improvement import greedy
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
-from mempi_torch.policy_iteration.q_cache import KeptValues, RecomputedValues
+from mempi_torch.policy_iteration.speedups.checkpointing import Trail
+from mempi_torch.policy_iteration.speedups.q_cache import KeptValues, RecomputedValues
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.heap import keep_freed_memory
 

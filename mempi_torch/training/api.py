@@ -11,7 +11,7 @@ from mempi_torch.deploy.export.c_header import table_bytes
 from mempi_torch.deploy.export.writing import export_policy
 from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy.table import Policy
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates, StageEstimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates, StageEstimates
 from mempi_torch.policy_iteration.learners.contract import Metrics, Settings
 from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.errors import MempiError, require

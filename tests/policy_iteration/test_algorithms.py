@@ -18,7 +18,7 @@ from mempi_torch.policy_iteration.algorithm_1 import algorithm_1
 from mempi_torch.policy_iteration.algorithm_2 import Samples, algorithm_2
 from mempi_torch.policy_iteration.declared_bins.counting import count_chunk
 from mempi_torch.policy_iteration.declared_bins.counts import Layout
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
 from mempi_torch.policy_iteration.exact import dynamics as exact
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.learners.problem import Problem
@@ -63,7 +63,7 @@ def test_tuned_sweeps_give_the_tables_of_algorithm_1(model, batch, notice_unchan
 
 def test_so_does_training_through_the_kernels_of_large_models(monkeypatch):
     monkeypatch.setattr(exact, "LARGE", 0)
-    monkeypatch.setattr("mempi_torch.policy_iteration.kernels.dense.BEYOND_CACHE", 0)
+    monkeypatch.setattr("mempi_torch.policy_iteration.speedups.dense.BEYOND_CACHE", 0)
     model = random_model(*published.MID_SIZE)
     assert exact.exact_dynamics(model).shares_passes
     table, value = algorithm_1(model, first_action(model))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mempi_torch.policy_iteration.declared_bins.unvisited import Gaps
 from mempi_torch.policy_iteration.declared_bins.visited import Moves, Visited
-from mempi_torch.policy_iteration.kernels.matrices import Matrix, Product, matrix_from_entries
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.matrices import Matrix, Product, matrix_from_entries
 
 
 def transition_matrix(moves: Moves, tries: Tensor, following: Visited, by_state: bool) -> Matrix:

@@ -9,7 +9,7 @@ from torch import Tensor
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy_iteration.declared_bins.action_values import EstimatedDynamics
 from mempi_torch.policy_iteration.declared_bins.counts import ENDED, Counts
-from mempi_torch.policy_iteration.declared_bins.empirical_stage import EstimatedStage, estimate_stage
+from mempi_torch.policy_iteration.declared_bins.estimated_stage import EstimatedStage, estimate_stage
 from mempi_torch.policy_iteration.declared_bins.tally import Tally, tally
 from mempi_torch.policy_iteration.declared_bins.unvisited import Gaps
 from mempi_torch.policy_iteration.declared_bins.visited import Visited

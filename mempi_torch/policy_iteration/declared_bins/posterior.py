@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.policy_iteration.declared_bins.visited import Moves, Visited
-from mempi_torch.policy_iteration.kernels.matrices import Matrix, matrix_from_entries
+from mempi_torch.policy_iteration.speedups.matrices import Matrix, matrix_from_entries
 
 
 class MassRecursion(NamedTuple):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.kernels.matrices import (
+from mempi_torch.policy_iteration.speedups.matrices import (
     as_sparse,
     matrix_from_entries,
     sparse_from_entries,

@@ -10,13 +10,13 @@ from torch import Tensor
 from mempi_torch.models.model import Model
 from mempi_torch.models.rows import row_starts
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
-from mempi_torch.policy_iteration.kernels.matrices import (
+from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.matrices import (
     Matrix,
     entries_of_rows,
     matrix_from_entries,
     product_cost,
 )
-from mempi_torch.policy_iteration.policy_evaluation import Dynamics
 from mempi_torch.runtime.heap import keep_freed_memory
 
 _AFFORDABLE_WORK = 3.0  # nominal seconds on one core, by a cost model, so that the choice repeats

@@ -10,9 +10,9 @@ from torch import Tensor
 from mempi_torch.models.model import Model
 from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy_iteration.exact.window import window_dynamics
-from mempi_torch.policy_iteration.kernels.dense import ActionsInUse, HalvedStochastic
-from mempi_torch.policy_iteration.kernels.matrices import Matrix, matrix_from_entries
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, HalvedStochastic
+from mempi_torch.policy_iteration.speedups.matrices import Matrix, matrix_from_entries
 from mempi_torch.policy_iteration.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
 
 LARGE = 2**20  # entries of a dense P from which memory traffic, not overhead, bounds a sweep

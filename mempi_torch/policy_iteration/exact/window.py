@@ -6,8 +6,8 @@ from torch import Tensor
 from mempi_torch.models.model import Model
 from mempi_torch.models.rows import row_starts
 from mempi_torch.policy.declarations.interface import Interface
-from mempi_torch.policy_iteration.kernels.matrices import entries_of_rows, matrix_from_entries
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.matrices import entries_of_rows, matrix_from_entries
 from mempi_torch.policy_iteration.stages import NEGLIGIBLE_MASS, PairStage
 from mempi_torch.runtime.capacity import require_memory
 

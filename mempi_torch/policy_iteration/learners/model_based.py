@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from mempi_torch.policy_iteration import stationary
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics, Settings
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.schedules import cost_index, schedule_period
+from mempi_torch.policy_iteration.search import stationary
 from mempi_torch.policy_iteration.search.rounds import SearchState, search
 from mempi_torch.policy_iteration.sweep import Sweep
 from mempi_torch.runtime.errors import require

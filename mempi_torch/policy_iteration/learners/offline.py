@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mempi_torch.policy_iteration.declared_bins.counting import count_log
 from mempi_torch.policy_iteration.declared_bins.counts import Layout
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
 from mempi_torch.policy_iteration.declared_bins.neighbours import safe_entry
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics, Settings
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions

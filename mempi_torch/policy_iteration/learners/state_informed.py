@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mempi_torch.policy_iteration.declared_bins.counting import Accumulator, count_chunk
 from mempi_torch.policy_iteration.declared_bins.counts import Counts, Layout
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
 from mempi_torch.policy_iteration.declared_bins.neighbours import completed, safe_entry
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics, Settings
 from mempi_torch.policy_iteration.learners.endurance import (

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from mempi_torch.policy_iteration import stationary
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
 from mempi_torch.policy_iteration.declared_bins.neighbours import completed
 from mempi_torch.policy_iteration.learners.contract import Metrics
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.schedules import schedule_period
+from mempi_torch.policy_iteration.search import stationary
 from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.runtime.devices import derive_seed, generator_for
 

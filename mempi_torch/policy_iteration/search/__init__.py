@@ -1,1 +1,1 @@
-"""The search around the sweep, for a better table than the local optimum that it stops in."""
+"""Searches around the sweep: for a better table than its local optimum, and for a stationary one."""

@@ -13,8 +13,8 @@ from math import ceil
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.kernels.matrices import CompressedRows, sparse_from_entries, sparse_product
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.matrices import CompressedRows, sparse_from_entries, sparse_product
 
 _FEWEST_STAGES = 32  # building a chain costs about as much as backing up so many
 _MOST_COST = 1e6  # of a stage; the chains of a batch take about 100 bytes for each unit

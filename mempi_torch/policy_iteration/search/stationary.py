@@ -10,9 +10,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.chains import Chains
 from mempi_torch.policy_iteration.improvement import greedy
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.search.chains import Chains
 from mempi_torch.policy_iteration.sweep import Sweep
 
 _UNREACHED = 1e-9  # expected visits below which a cell is taken to have no bearing on the return

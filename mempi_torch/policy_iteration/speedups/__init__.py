@@ -1,1 +1,1 @@
-"""The matrix products that sweeps spend their time in."""
+"""What makes a sweep fast and keeps it within memory: matrix products, and caches of μ and Q."""

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from mempi_torch.policy_iteration.kernels.matrices import product_cost
+from mempi_torch.policy_iteration.speedups.matrices import product_cost
 from mempi_torch.runtime.capacity import require_memory
 
 BEYOND_CACHE = 2**23  # entries from which one pass for many stages beats a pass for each

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from mempi_torch.policy_iteration.checkpointing import Trail
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
+from mempi_torch.policy_iteration.speedups.checkpointing import Trail
 
 _FEWEST_TOGETHER, _MOST_TOGETHER = 6, 25  # stages that share one pass over P
 

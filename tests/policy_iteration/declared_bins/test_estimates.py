@@ -8,7 +8,7 @@ import torch
 from mempi_torch import Actuator, Model, Sensor
 from mempi_torch.policy_iteration.declared_bins.counting import count_chunk, count_log
 from mempi_torch.policy_iteration.declared_bins.counts import Counts, Layout
-from mempi_torch.policy_iteration.declared_bins.empirical_model import Estimates
+from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.sweep import Sweep
 from mempi_torch.simulation.behaviour import Behaviour

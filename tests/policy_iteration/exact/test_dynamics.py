@@ -8,7 +8,7 @@ from pytest import approx
 from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.exact.evaluation import follow
-from mempi_torch.policy_iteration.kernels import matrices
+from mempi_torch.policy_iteration.speedups import matrices
 from mempi_torch.policy_iteration.sweep import Sweep
 from tests.models.brute_force import Definition
 from tests.models.cases import KINDS, random_tables, repeatable, small_model, small_models

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from mempi_torch import Memory, train
-from mempi_torch.policy_iteration import chains
-from mempi_torch.policy_iteration.chains import Chains
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.learners.state_informed import StateInformed
-from mempi_torch.policy_iteration.stationary import summed_values
+from mempi_torch.policy_iteration.search import chains
+from mempi_torch.policy_iteration.search.chains import Chains
+from mempi_torch.policy_iteration.search.stationary import summed_values
 from mempi_torch.policy_iteration.sweep import Sweep
 from simulators.pendulum import Pendulum
 from tests.models.brute_force import Definition

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mempi_torch import Memory, train
-from mempi_torch.policy_iteration.checkpointing import Trail
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.schedules import schedule_period
 from mempi_torch.policy_iteration.search.rounds import search
+from mempi_torch.policy_iteration.speedups.checkpointing import Trail
 from mempi_torch.policy_iteration.sweep import Sweep
 from tests.models.cases import random_tables, repeatable, small_model, small_models
 from tests.policy_iteration.strategies import schedules

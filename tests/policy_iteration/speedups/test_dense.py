@@ -8,9 +8,9 @@ from mempi_torch.models.random import random_model
 from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy_iteration.exact import dynamics as model_dynamics
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
-from mempi_torch.policy_iteration.kernels import dense
-from mempi_torch.policy_iteration.kernels.dense import ActionsInUse, HalvedStochastic
 from mempi_torch.policy_iteration.search.rounds import search
+from mempi_torch.policy_iteration.speedups import dense
+from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, HalvedStochastic
 from tests.models.brute_force import Definition
 
 MODEL = replace(random_model(12, 8, 3, 40), discount=0.97)

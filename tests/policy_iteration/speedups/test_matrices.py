@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mempi_torch.models.rows import row_starts
-from mempi_torch.policy_iteration.kernels.matrices import (
+from mempi_torch.policy_iteration.speedups.matrices import (
     CompressedRows,
     Product,
     ScatteredEntries,

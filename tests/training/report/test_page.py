@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 from base64 import b64decode
@@ -39,7 +40,9 @@ CHROMIUM = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--no-sandbox",
+    *(
+        ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    ),  # root cannot use the sandbox
 ]
 
 
