@@ -84,6 +84,8 @@ class Pretend(TorchFunctionMode):
             assert not (there and strays and name != "copy_"), f"{name} mixes devices"
         if (generator := kwargs.get("generator")) is not None:
             assert (generator.device.type != "cpu") == there, f"{name} has a generator of another device"
+        if name == "copy_" and kwargs.get("non_blocking"):
+            there = hasattr(args[0], "there")
         result = function(*args, **kwargs)
         if moved and any(result is tensor for tensor in tensors) and hasattr(result, "there") != there:
             result = result.clone()

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import mujoco
 import numpy as np
@@ -11,46 +11,33 @@ from mujoco.batch import Batch, SimulationError
 from torch import Tensor
 
 from mempi_torch.envs.robots.parameters import Parameter
-from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.notices import without_mujoco_warnings
 from mempi_torch.runtime.threads import usable_cores
 
-Stage = mujoco.mjtStage
-
 
 class Engine(ABC):
-    """Room for `capacity` copies of `model`, each with its own values of `parameters`. It keeps no state."""
+    """Room for `capacity` copies of `model`, each with its own values of `parameters`. It keeps no state.
+
+    on_host: it works on the CPU, so looking at its results costs no wait.
+    """
+
+    on_host: bool
 
     def __init__(self, model: mujoco.MjModel, capacity: int, parameters: Mapping[str, Parameter]) -> None:
         self.model, self.capacity, self._parameters = model, capacity, parameters
         self._is_inertial = any(parameter.is_inertial for parameter in parameters.values())
-        self._applied: Tensor | None = None
-
-    def set_values(self, values: Tensor) -> None:
-        """values: [B, parameters], for the first B copies. Only those that changed cost anything."""
-        if self._applied is None:
-            self._applied = values.new_full((self.capacity, values.shape[1]), torch.nan)
-        applied = self._applied.to(values)
-        rows = (values != applied[: len(values)]).any(1).nonzero()[:, 0]
-        if not len(rows):
-            return
-        changed = values[rows]
-        for (name, parameter), least in zip(self._parameters.items(), changed.amin(0).tolist(), strict=True):
-            require(least >= parameter.least, f"{name} cannot be {least:g}")
-        self._write(rows, changed)
-        self._applied = torch.cat([values, applied[len(values) :]])
 
     @abstractmethod
-    def _write(self, rows: Tensor, values: Tensor) -> None:
-        """Put values [N, parameters] into the models of N copies."""
+    def set_values(self, values: Tensor) -> None:
+        """Put values [B, parameters] into the models of the first B copies."""
 
     @abstractmethod
     def run(
-        self, motion: Tensor, controls: Tensor, substeps: int, stage: int, fields: Collection[str]
+        self, motion: Tensor, controls: Tensor, substeps: int, fields: Mapping[str, int]
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """The motion [B, qpos + qvel + act] after `substeps`, which may be 0, and fields of MjData there.
 
-        stage: how much of MuJoCo's pipeline the fields need. A copy that fails gives NaN.
+        fields: each with the stage of MuJoCo's pipeline that it needs. A copy that fails gives NaN.
         """
 
 
@@ -61,6 +48,8 @@ def thread_count() -> int:
 
 
 class BatchEngine(Engine):
+    on_host = True
+
     def __init__(
         self, model: mujoco.MjModel, capacity: int, parameters: Mapping[str, Parameter], threads: int | None
     ) -> None:
@@ -70,9 +59,15 @@ class BatchEngine(Engine):
         self._ids = np.arange(capacity, dtype=np.int32)
         self._motion = slice(1, 1 + model.nq + model.nv + model.na)  # a row begins with the time
         self._controls = self._batch.bind("ctrl")
+        self._applied = np.full((capacity, len(parameters)), np.nan)
 
-    def _write(self, rows: Tensor, values: Tensor) -> None:
-        ids, numbers = rows.cpu().numpy(), values.cpu().numpy()
+    def set_values(self, values: Tensor) -> None:
+        """Only the copies whose values changed cost anything."""
+        given = values.numpy(force=True)
+        ids = np.flatnonzero((given != self._applied[: len(given)]).any(1))
+        if not len(ids):
+            return
+        numbers = self._applied[ids] = given[ids]
         for column, parameter in enumerate(self._parameters.values()):
             for field, indices, factors in parameter.entries:
                 flat = self._batch.expand(field).reshape(self.capacity, -1)
@@ -82,9 +77,9 @@ class BatchEngine(Engine):
                 self._batch.set_const(ids)
 
     def run(
-        self, motion: Tensor, controls: Tensor, substeps: int, stage: int, fields: Collection[str]
+        self, motion: Tensor, controls: Tensor, substeps: int, fields: Mapping[str, int]
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        batch, count = self._batch, len(motion)
+        batch, count, stage = self._batch, len(motion), max(fields.values(), default=0)
         bound = {name: batch.bind(name) for name in fields}
         rows, ids = batch.state[:count], None if count == self.capacity else self._ids[:count]
         rows[:] = self._blank  # the solver's warm start too, so that nothing depends on an earlier call

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mempi_torch.envs.robots.alarm import Alarm
 from mempi_torch.envs.robots.engine import BatchEngine, Engine
 from mempi_torch.envs.robots.parameters import OF_BODIES, Entry, Parameter, field_of, parameters_of
 from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.settings import by_name, number, require_among
-from mempi_torch.runtime.errors import import_extra, require
+from mempi_torch.runtime.errors import MempiError, import_extra, require
 from mempi_torch.runtime.notices import without_mujoco_warnings
 
 DIVERGED = 1e6  # no position or speed of a robot is this large, in SI units
@@ -51,11 +52,14 @@ class Physics:
         self._values: dict[str, Tensor] = {}
         self._lean: mujoco.MjModel | None = None
         self._engines: dict[object, Engine] = {}
+        self._current: dict[Engine, int] = {}  # the engines that hold `_values`, and for how many episodes
+        self._alarms: dict[str, Alarm] = {}
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Physics":
         """The models are shared, since nothing changes them. A copy makes its own engines."""
         twin = copy(self)
         twin.fields, twin._values, twin._engines = dict(self.fields), dict(self._values), {}
+        twin._current, twin._alarms = {}, {}
         return twin
 
     def set_step(self, time_step: float, substeps: int, integrator: int) -> None:
@@ -67,9 +71,12 @@ class Physics:
 
     def set_parameters(self, values: Mapping[str, Tensor]) -> None:
         """Each is [B], or one value for all episodes."""
+        for name, given in values.items():
+            if self._alarms.setdefault(name, Alarm()).rings(~(given >= self.known[name].least)):
+                raise MempiError(f"{name} cannot be {float(given.min()):g}")
         if not values.keys() <= self._values.keys():
             self._forget()
-        self._values |= values
+        self._values, self._current = self._values | dict(values), {}
 
     @property
     def lean(self) -> mujoco.MjModel:
@@ -94,35 +101,41 @@ class Physics:
         return self._lean
 
     def step(self, before: Tensor, controls: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
-        """The motion after a control step, `fields` there, and the episodes that diverged, if any did.
+        """The motion after a control step, `fields` there, and the episodes that diverged, or None.
 
-        Those are left as they were before the step.
+        Those are left as they were before the step. On a GPU they are always a mask, since finding out
+        that there are none would be a wait.
         """
-        motion, fields = self._run(before, controls, self.substeps)
-        if float(motion.abs().max()) < DIVERGED:
+        engine = self._prepared(before)
+        asked = self.fields if engine.on_host else {}
+        motion, fields = engine.run(before, controls, self.substeps, asked)
+        if engine.on_host and float(motion.abs().max()) < DIVERGED:
             return motion, fields, None
         diverged = ~(motion.abs().amax(1) < DIVERGED)
-        for name, values in self.fields_at(before, controls).items():
-            fields[name][diverged] = values[diverged]
-        return torch.where(diverged[:, None], before, motion), fields, diverged
+        motion = torch.where(diverged[:, None], before, motion)
+        afresh = self.fields_at(motion, controls) if self.fields else {}
+        for name, values in fields.items():  # no episode's values may depend on another's divergence
+            afresh[name][~diverged] = values[~diverged]
+        return motion, afresh, diverged
 
     def fields_at(self, motion: Tensor, controls: Tensor) -> dict[str, Tensor]:
-        return self._run(motion, controls, 0)[1]
+        return self._prepared(motion).run(motion, controls, 0, self.fields)[1]
 
-    def _run(self, motion: Tensor, controls: Tensor, substeps: int) -> tuple[Tensor, dict[str, Tensor]]:
+    def _prepared(self, motion: Tensor) -> Engine:
+        """An engine for these episodes, which holds their parameters."""
         engine, count = self._engine(len(motion), motion.device), len(motion)
-        if self._values:
+        if self._values and self._current.get(engine) != count:
             for name, values in self._values.items():
                 require(
                     values.numel() in (1, count), f"{name} has {values.numel()} values for {count} episodes"
                 )
             columns = [self._values[name].to(motion.device).expand(count) for name in self._varied()]
             engine.set_values(torch.stack(columns, 1))
-        stage = max(self.fields.values(), default=0)
-        return engine.run(motion, controls, substeps, stage, self.fields)
+            self._current[engine] = count
+        return engine
 
     def _forget(self) -> None:
-        self._lean, self._engines = None, {}
+        self._lean, self._engines, self._current = None, {}, {}
 
     def _fix(self, model: mujoco.MjModel) -> None:
         for name, parameter in parameters_of(model).items() if self._fixed else ():

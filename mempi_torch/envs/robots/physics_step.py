@@ -81,7 +81,7 @@ def _fewer(
     model, (start, controls) = physics.lean, trials(_EPISODES, _STEPS)
     engine, states = BatchEngine(model, _EPISODES, {}, 1), [start.double()]
     for control in controls:
-        states.append(engine.run(states[-1], control, physics.substeps, 0, ())[0])
+        states.append(engine.run(states[-1], control, physics.substeps, {})[0])
     before, after = torch.cat(states[:-1]), torch.cat(states[1:])
 
     def size(difference: Tensor) -> np.ndarray:
@@ -94,9 +94,7 @@ def _fewer(
         for integrator in [own, _DISCRETE] if own == _EULER else [own]:
             coarse = copy(model)
             coarse.opt.timestep, coarse.opt.integrator = time_step / count, integrator
-            guess, _ = BatchEngine(coarse, len(before), {}, 1).run(
-                before, controls.flatten(0, 1), count, 0, ()
-            )
+            guess, _ = BatchEngine(coarse, len(before), {}, 1).run(before, controls.flatten(0, 1), count, {})
             if (np.quantile(size(guess - after), [0.5, 0.9]) <= allowed).all():
                 return count, integrator
     return None

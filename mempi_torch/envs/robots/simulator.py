@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
+from mempi_torch.envs.robots.alarm import Alarm
 from mempi_torch.envs.robots.commands import Commands, add_motors, require_motors
 from mempi_torch.envs.robots.coordinates import OF_FRAMES
 from mempi_torch.envs.robots.delays import FixedDelays, take_delays
@@ -92,6 +93,7 @@ class MujocoSimulator(Simulator):
             [motor_delays[model.actuator(k).name] for k in range(model.nu)], [0] * model.nu
         )
         self._centres, self._periods = self._turns(targets)
+        self._divergence = Alarm()
         note_overlaps(model, file.notes)
         asked = None if physics_step is None else positive(physics_step, "env.physics_step")
         choose_step(self._physics, self.time_step, asked, self._trials, file.notes)
@@ -153,7 +155,8 @@ class MujocoSimulator(Simulator):
             reward = torch.where(diverged, reward.nan_to_num().clamp(max=0) * self.horizon, reward)
             readings = readings.masked_fill(diverged[:, None] & ~(readings.abs() < DIVERGED), 0)
             # One that has ended is still stepped with the rest, and may well tumble and spin out of control.
-            if failed is None or (diverged & ~failed & (self._goal.energy(before) < _VIOLENT)).any():
+            in_play = True if failed is None else ~failed & (self._goal.energy(before) < _VIOLENT)
+            if self._divergence.rings(diverged & in_play):
                 warnings.warn(_DIVERGENCE, stacklevel=1)
             failed = diverged if failed is None else failed | diverged
         state = robot.motion if state.shape[1] == self._width else torch.cat([robot.motion, sent, sensed], 1)

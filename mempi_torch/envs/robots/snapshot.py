@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.engine import Stage
 from mempi_torch.envs.robots.physics import Physics
 from mempi_torch.envs.robots.settings import require_among
 from mempi_torch.runtime.constant import Constant
 
-_POSITIONS, _SPEEDS = int(Stage.mjSTAGE_POS), int(Stage.mjSTAGE_VEL)
+_POSITIONS, _SPEEDS = int(mujoco.mjtStage.mjSTAGE_POS), int(mujoco.mjtStage.mjSTAGE_VEL)
 Fields = dict[str, Tensor]
 
 

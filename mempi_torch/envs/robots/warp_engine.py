@@ -1,6 +1,6 @@
 """The same on MuJoCo Warp, whose arrays torch shares on a GPU."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 import warp
 from torch import Tensor
 
-from mempi_torch.envs.robots.engine import Engine, Stage
+from mempi_torch.envs.robots.engine import Engine
 from mempi_torch.envs.robots.parameters import Parameter, field_of
 from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import MempiError
@@ -24,13 +24,15 @@ _HARMLESS = int(_Overflow.ITERATIONS | _Overflow.LS_ITERATIONS)  # plain MuJoCo 
 class WarpEngine(Engine):
     """It always steps all `capacity` copies, by replaying a captured graph of kernels."""
 
+    on_host = False
+
     def __init__(
         self, model: mujoco.MjModel, capacity: int, parameters: Mapping[str, Parameter], device: torch.device
     ) -> None:
         super().__init__(model, capacity, parameters)
         warp.config.log_level = warp.LOG_WARNING
         warp.init()
-        self._device, self._graphs = device, dict[tuple[int, int], Any]()
+        self._device, self._graphs = device, dict[tuple[int, bool], Any]()
         entries = [entry for parameter in parameters.values() for entry in parameter.entries]
         varied = {entry.field for entry in entries} | set(_DERIVED if self._is_inertial else ())
         model = copy(model)
@@ -72,20 +74,20 @@ class WarpEngine(Engine):
             if stream is not None:
                 stream.wait_stream(device.stream)
 
-    def _write(self, rows: Tensor, values: Tensor) -> None:
+    def set_values(self, values: Tensor) -> None:
         for column, field, indices, factors in self._entries:
             owner = self._model.opt if field.startswith("opt.") else self._model
             flat = warp.to_torch(getattr(owner, field.removeprefix("opt."))).view(self.capacity, -1)
-            flat[rows[:, None], indices.like(flat)] = values[:, column, None].to(flat) * factors.like(flat)
+            flat[: len(values), indices.like(flat)] = values[:, column, None].to(flat) * factors.like(flat)
         if self._is_inertial:
             with self._scope():
                 mujoco_warp.set_const(self._model, self._data, restore=False)
 
     def run(
-        self, motion: Tensor, controls: Tensor, substeps: int, stage: int, fields: Collection[str]
+        self, motion: Tensor, controls: Tensor, substeps: int, fields: Mapping[str, int]
     ) -> tuple[Tensor, dict[str, Tensor]]:
         data, count, model = self._data, len(motion), self.model
-        graph = self._graph(substeps, stage)
+        graph = self._graph(substeps, bool(fields))
         parts = [warp.to_torch(array) for array in (data.qpos, data.qvel, data.act)]
         inputs = (*motion.split([model.nq, model.nv, model.na], 1), controls)
         for shared, given in zip((*parts, warp.to_torch(data.ctrl)), inputs, strict=True):
@@ -99,17 +101,17 @@ class WarpEngine(Engine):
         outputs = {name: warp.to_torch(getattr(data, name))[:count].to(motion, copy=True) for name in fields}
         return after.to(motion), outputs
 
-    def _graph(self, substeps: int, stage: int) -> Any:
-        if (substeps, stage) not in self._graphs:
+    def _graph(self, substeps: int, outputs: bool) -> Any:
+        if (substeps, outputs) not in self._graphs:
             with self._scope():
-                self._launch(min(substeps, 1), stage)  # which compiles the kernels
+                self._launch(min(substeps, 1), outputs)  # which compiles the kernels
                 with warp.ScopedCapture() as capture:
-                    self._launch(substeps, stage)
-            self._graphs[substeps, stage] = capture.graph
-        return self._graphs[substeps, stage]
+                    self._launch(substeps, outputs)
+            self._graphs[substeps, outputs] = capture.graph
+        return self._graphs[substeps, outputs]
 
-    def _launch(self, substeps: int, stage: int) -> None:
+    def _launch(self, substeps: int, outputs: bool) -> None:
         for _ in range(substeps):
             mujoco_warp.step(self._model, self._data)
-        if stage != int(Stage.mjSTAGE_NONE) or not substeps:
+        if outputs or not substeps:
             mujoco_warp.forward(self._model, self._data)

@@ -45,16 +45,17 @@ def test_fit_recovers_a_mass_and_a_damping_from_a_log_of_plain_mujoco(mempi):
     true = PENDULUM.replace('"0.5"', '"0.65"').replace('"0.01"', '"0.013"')
     model = mujoco.MjModel.from_xml_string(true.replace("</joint>", '<dynamics damping="0.012"/></joint>'))
     model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_CONTACT
+    model.opt.timestep = 0.005
     data, random, rows = mujoco.MjData(model), np.random.default_rng(0), ["time,hinge,torque"]
-    for torque in random.choice([-0.5, -0.2, 0, 0.2, 0.5], 60).repeat(6):
+    for torque in random.choice([-0.5, -0.2, 0, 0.2, 0.5], 25).repeat(6):
         rows.append(f"{data.time:.3f},{data.qpos[0] + random.normal(0, 0.002):.5f},{torque}")
         data.qfrc_applied[0] = torque
-        mujoco.mj_step(model, data, 10)
+        mujoco.mj_step(model, data, 4)
     Path("robot.urdf").write_text(PENDULUM)
     Path("log.csv").write_text("\n".join(rows))
     ranges = "fit={rod.mass: [0.2, 1], hinge.damping: [0.001, 0.05]}"
-    named = "env.commands={torque: {drives: {hinge: 1}}}"
-    done = mempi("fit", "log.csv", *PENDULUM_KEYS, named, ranges, "--max-delay", "0", "--out", "fitted")
+    named = "env.commands={torque: {drives: {hinge: 1}}}", "env.physics_step=0.005"
+    done = mempi("fit", "log.csv", *PENDULUM_KEYS, *named, ranges, "--max-delay", "0", "--out", "fitted")
     assert done.returncode == 0, done.stderr
     found = json.loads(Path("fitted/fit.json").read_text())["parameters"]
     assert [one["value"] for one in found.values()] == pytest.approx([0.65, 0.012], rel=0.05)

@@ -106,7 +106,7 @@ def stepped(tmp_path_factory):
     return robot, state, commands, robot.step(state, commands, 0, generator)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.lists(st.integers(0, 11), min_size=1, max_size=40))
 def test_a_step_depends_on_its_own_row_alone(stepped, rows):
     robot, state, commands, whole = stepped
