@@ -21,7 +21,7 @@ from benchmarks.training_run import ROOT, trained
 
 OWN, EXAMPLE = (
     ROOT / "benchmarks" / "learning" / "robot_tasks",
-    ROOT / "mempi_torch" / "robots" / "rotary_pendulum.xml",
+    ROOT / "mempi_torch" / "envs" / "robots" / "rotary_pendulum.xml",
 )
 EPISODES, SUITE_EPISODES, PERIOD = 100, 20, 0.02
 
