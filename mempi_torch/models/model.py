@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.errors import require
+
+TENSORS = ("transitions", "observations", "rewards", "start", "terminal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Model:
     observation_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name in ("transitions", "observations", "rewards", "start", "terminal"):
+        for name in TENSORS:
             tensor = getattr(self, name)
             require(
                 isinstance(tensor, Tensor) or (tensor is None and name == "terminal"),
@@ -162,11 +165,10 @@ class Model:
             moved = (tensor.to_dense().float() if mps else tensor).to(device)
             return trust(moved) if is_trusted(tensor) else moved
 
-        return replace(
-            self,
-            transitions=move(self.transitions),
-            observations=move(self.observations),
-            rewards=move(self.rewards),
-            start=move(self.start),
-            terminal=None if self.terminal is None else move(self.terminal),
-        )
+        return converted(self, move)
+
+
+def converted(model: Model, convert: Callable[[Tensor], Tensor]) -> Model:
+    """The model with `convert` applied to each of its tensors."""
+    tensors: dict[str, Any] = {name: getattr(model, name) for name in TENSORS}
+    return replace(model, **{name: convert(one) for name, one in tensors.items() if one is not None})

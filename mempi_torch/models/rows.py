@@ -1,7 +1,9 @@
-"""Holding a model made in Python to the rules of a model file."""
+"""The rules for a model's numbers, whether they come from a file or from Python."""
 
 import warnings
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
@@ -9,13 +11,57 @@ from torch.utils.weak import WeakIdKeyDictionary
 from mempi_torch.runtime.errors import MempiError
 
 TOLERANCE = 0.01
-WORTH_A_WARNING = 1e-5
+_WORTH_A_WARNING = 1e-5
+_ROUNDING = 1e-12  # rows this close stay as they are, so that a saved model comes back bit for bit
+
+RowName = Callable[[int], str]  # the place and the name of a row, from its number
 
 # A model is copied for each horizon and device, and a large one is slow to read through.
 _sound = WeakIdKeyDictionary()
 
 
-def sum_text(total: float) -> str:
+class RowSums:
+    """Refuses rows that are far from summing to 1, and keeps count of those that are a little off."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._worst = _WORTH_A_WARNING
+        self._name_worst: Callable[[], str] = str
+
+    def divisors(self, sums: np.ndarray, name: RowName, first_row: int = 0) -> np.ndarray:
+        """What to divide each row by."""
+        errors = np.abs(sums - 1)
+        if (refused := np.flatnonzero(errors > TOLERANCE + _ROUNDING)).size:
+            raise MempiError(
+                f"{name(first_row + int(refused[0]))} sums to {_sum_text(sums[refused[0]])}, "
+                f"but a row must sum to 1 (within {TOLERANCE})"
+            )
+        self._count += int(np.count_nonzero(errors > _WORTH_A_WARNING + _ROUNDING))
+        if errors[row := int(errors.argmax())] > self._worst:
+            self._worst, total = errors[row], sums[row]
+            # Finding a row's line means another pass over the file, so only the final worst row is named.
+            self._name_worst = lambda: f"{name(first_row + row)} sums to {_sum_text(total)}"
+        return np.where(errors > _ROUNDING, sums, 1.0)
+
+    def normalise(self, rows: np.ndarray, name: RowName, first_row: int = 0) -> None:
+        """Rescale `rows` in place along the last axis."""
+        with np.errstate(over="ignore"):
+            sums = rows.sum(-1, keepdims=True)
+        rows /= self.divisors(sums.ravel(), name, first_row).reshape(sums.shape)
+
+    def notes(self) -> list[str]:
+        if self._count == 0:
+            return []
+        others = f", the worst of {self._count:,} such rows" if self._count > 1 else ""
+        return [f"{self._name_worst()}{others}; renormalised to 1"]
+
+
+def by_index(name: str, shape: Sequence[int]) -> RowName:
+    """Names the rows of an array as `name[i, j]`. shape: without the last axis."""
+    return lambda row: f"{name}{[int(k) for k in np.unravel_index(row, shape)] or ''}"
+
+
+def _sum_text(total: float) -> str:
     return f"{total:.2f}" if total < 1e6 and abs(total - round(total, 2)) < 1e-9 else f"{total:.7g}"
 
 
@@ -30,6 +76,7 @@ def is_trusted(tensor: Tensor) -> bool:
 
 
 def require_finite(tensor: Tensor, name: str, probabilities: bool = False) -> None:
+    """Refuse NaN, infinity and negative probabilities, naming the first one's index."""
     if is_trusted(tensor):
         return
     entries = tensor.coalesce() if tensor.is_sparse else tensor
@@ -48,20 +95,16 @@ def checked_rows(tensor: Tensor, name: str, may_leak: bool = False) -> Tensor:
     if is_trusted(tensor):
         return tensor
     require_finite(tensor, name, probabilities=True)
-    sums = tensor.detach().sum(-1).to_dense()
-    errors = (sums - 1).abs()
-    if float(errors.max()) <= WORTH_A_WARNING:
-        return trust(tensor)
-    limit = TOLERANCE + 1e-12
-    refused = sums - 1 > limit if may_leak else errors > limit
-    index = (refused if bool(refused.any()) else errors == errors.max()).nonzero()[0].tolist()
-    row = f"{name}{index or ''} sums to {sum_text(float(sums[tuple(index)]))}"
-    if bool(refused.any()):
-        raise MempiError(f"{row}, but a row must sum to 1 (within {TOLERANCE})")
-    if float(errors.max()) > limit:
+    sums, checked = tensor.detach().sum(-1).to_dense(), RowSums()
+    leaks = may_leak and float(sums.min()) < 1 - TOLERANCE - _ROUNDING
+    totals = (sums.clamp(min=1) if leaks else sums).cpu().double().numpy()
+    checked.divisors(totals.ravel(), by_index(name, sums.shape))
+    if leaks:
         return tensor
-    warnings.warn(f"{row}; renormalised to 1", stacklevel=4)
-    return trust(tensor * sums.reciprocal().unsqueeze(-1))
+    for note in checked.notes():
+        warnings.warn(note, stacklevel=4)
+        tensor = tensor * sums.reciprocal().unsqueeze(-1)
+    return trust(tensor)
 
 
 def row_starts(sorted_rows: Tensor, rows: int) -> Tensor:

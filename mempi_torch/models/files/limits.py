@@ -1,6 +1,9 @@
-"""How large a model file may be. Each limit is checked before the memory or the time is spent."""
+"""What a model file may be: its version, and sizes that are checked before memory or time is spent."""
 
 from mempi_torch.runtime.errors import require
+
+FORMAT_VERSION = 1  # of both formats
+DEFAULT_HORIZON = 20
 
 MAX_TEXT_BYTES = 256_000_000
 MAX_COUNT = {"states": 1_000_000, "actions": 65_536, "observations": 1_000_000}
@@ -10,6 +13,14 @@ MAX_SPARSE_CELLS = 10_000_000
 MAX_REWARD_TERMS = 100_000_000
 
 BLOCK_CELLS = 2**18  # large arrays are worked on in pieces of this size
+
+
+def require_known_version(version: object, where: object) -> None:
+    require(
+        version == FORMAT_VERSION,
+        f"{where}: format_version is {version!r:.20}, but this release reads version {FORMAT_VERSION}; "
+        "upgrade mempi-torch",
+    )
 
 
 def require_within(count: int, limit: int, what: str, where: object) -> None:

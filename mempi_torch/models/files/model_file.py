@@ -6,21 +6,18 @@ from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mempi_torch.models.files import limits
-from mempi_torch.models.files.npz.reader import read_npz
-from mempi_torch.models.files.npz.writer import write_npz
-from mempi_torch.models.files.other_formats import refuse_other_format
+from mempi_torch.models.files.npz import read_npz, write_npz
+from mempi_torch.models.files.other_formats import naming_other_formats
 from mempi_torch.models.files.pomdp.reader import read_pomdp
 from mempi_torch.models.files.pomdp.writer import write_pomdp
-from mempi_torch.models.files.probabilities import RowSums, require_numbers
-from mempi_torch.models.model import Model
-from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.models.model import TENSORS, Model, converted
+from mempi_torch.models.rows import checked_rows
+from mempi_torch.runtime.errors import require
 
-DEFAULT_HORIZON = 20
 _READERS = {".pomdp": read_pomdp, ".mdp": read_pomdp, ".npz": read_npz}
 _WRITERS = {".pomdp": write_pomdp, ".npz": write_npz}
 
@@ -33,25 +30,19 @@ def load_model(path: str | Path, horizon: int | None = None, discount: float | N
     """
     require(isinstance(path, str | PathLike), f"env.path must name a file, not {path!r}")
     path = Path(path).expanduser()
-    if path.suffix.lower() not in _READERS:
-        refuse_other_format(path)
-    require(
-        path.suffix.lower() in _READERS,
-        f"{path}: a model file must end in .pomdp, .mdp or .npz; for logged episodes use env=log",
-    )
     require(
         horizon is None or isinstance(horizon, Integral), f"horizon must be a whole number, not {horizon!r}"
     )
     require(discount is None or isinstance(discount, Real), f"discount must be a number, not {discount!r}")
-    try:
-        model, notes = _READERS[path.suffix.lower()](path, DEFAULT_HORIZON)
-    except MempiError:
-        refuse_other_format(path)
-        raise
-    if horizon is not None:
-        staged = model.transitions.ndim == 4 or model.rewards.ndim == 3 or model.staged_observations
+    with naming_other_formats(path):
         require(
-            not staged or horizon == model.horizon,
+            path.suffix.lower() in _READERS,
+            f"{path}: a model file must end in .pomdp, .mdp or .npz; for logged episodes use env=log",
+        )
+        model, notes = _READERS[path.suffix.lower()](path)
+    if horizon is not None:
+        require(
+            (model.time_invariant and model.rewards.ndim == 2) or horizon == model.horizon,
             f"{path}: its stage axis fixes the horizon at {model.horizon}, but horizon={horizon}; "
             "leave horizon out",
         )
@@ -67,14 +58,7 @@ def save_model(model: Model, path: str | Path) -> None:
     """Write a .pomdp or .npz file, whole or not at all, from which `load_model` gives the same model."""
     path = Path(path).expanduser()
     require(path.suffix.lower() in _WRITERS, f"{path}: a model is saved as .pomdp or .npz; change the suffix")
-    model = replace(
-        model,
-        transitions=_plain(model.transitions),
-        observations=_plain(model.observations),
-        rewards=_plain(model.rewards),
-        start=_plain(model.start),
-        terminal=None if model.terminal is None else _plain(model.terminal),
-    )
+    model = converted(model, _plain)  # which checks its numbers again
     _require_loadable(model, f"{path}: cannot save")
     _WRITERS[path.suffix.lower()](model, path)
 
@@ -94,18 +78,9 @@ def _require_loadable(model: Model, where: str) -> None:
             or (len(names) == len(set(names)) == count and all(isinstance(n, str) for n in names)),
             f"{where}: {field} must be {count} different strings, or empty",
         )
-    for field in ("transitions", "observations", "start", "rewards", "terminal"):
+    for field in TENSORS:
         if (tensor := getattr(model, field)) is not None:
-            _require_valid(tensor, f"{where}: {field}", probabilities=field not in ("rewards", "terminal"))
-
-
-def _require_valid(tensor: Tensor, name: str, probabilities: bool) -> None:
-    values = (tensor.values() if tensor.is_sparse else tensor).numpy()
-    limit = limits.MAX_SPARSE_CELLS if tensor.is_sparse else limits.MAX_DENSE_CELLS
-    limits.require_within(values.size, limit, "numbers", name)
-    require_numbers(values, name, probabilities)
-    if probabilities:
-        sums = tensor.sum(-1).to_dense().numpy()
-        RowSums().divisors(
-            sums.ravel(), lambda row: f"{name}{[int(k) for k in np.unravel_index(row, sums.shape)] or ''}"
-        )
+            count = len(tensor.values()) if tensor.is_sparse else tensor.numel()
+            limit = limits.MAX_SPARSE_CELLS if tensor.is_sparse else limits.MAX_DENSE_CELLS
+            limits.require_within(count, limit, "numbers", f"{where}: {field}")
+    checked_rows(model.transitions, f"{where}: transitions")

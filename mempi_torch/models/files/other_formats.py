@@ -1,7 +1,8 @@
 """Naming the formats of other tools, so that a refusal is about the right thing."""
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mempi_torch.runtime.errors import MempiError
@@ -33,11 +34,16 @@ _FORMATS = {
 }
 
 
-def refuse_other_format(path: Path) -> None:
-    """Raise if a file that could not be read is in a known format of another tool."""
-    head = ""
-    with suppress(MempiError), open_text(path) as stream:
-        head = stream.read(2**16)
-    for name, (suffixes, sign, remedy) in _FORMATS.items():
-        if path.suffix.lower() in suffixes.split() or re.search(sign, head, re.M):
-            raise MempiError(f"{path}: this is {name}, which is not supported; {remedy}") from None
+@contextmanager
+def naming_other_formats(path: Path) -> Iterator[None]:
+    """If the file is refused and is in a known format of another tool, give that as the cause."""
+    try:
+        yield
+    except MempiError:
+        head = ""
+        with suppress(MempiError), open_text(path) as stream:
+            head = stream.read(2**16)
+        for name, (suffixes, sign, remedy) in _FORMATS.items():
+            if path.suffix.lower() in suffixes.split() or re.search(sign, head, re.M):
+                raise MempiError(f"{path}: this is {name}, which is not supported; {remedy}") from None
+        raise

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from mempi_torch.models.files.limits import BLOCK_CELLS
+from mempi_torch.models.rows import RowName, RowSums
 
 
-def sparse_transitions(cells: np.ndarray, values: np.ndarray, states: int, actions: int) -> Tensor:
-    """Coalesced COO [S, A, S'] from increasing flat indices."""
-    shape = (states, actions, states)
+def sparse_transitions(
+    cells: np.ndarray, values: np.ndarray, shape: tuple[int, int, int], sums: RowSums, name: RowName
+) -> Tensor:
+    """Coalesced COO [S, A, S'] from increasing flat indices, with each row scaled to sum to 1."""
+    rows = cells // shape[2]
+    values /= sums.divisors(np.bincount(rows, values, shape[0] * shape[1]), name)[rows]
     indices = torch.from_numpy(np.stack(np.unravel_index(cells, shape)))
     return torch.sparse_coo_tensor(
         indices, torch.from_numpy(values), shape, is_coalesced=True, check_invariants=False

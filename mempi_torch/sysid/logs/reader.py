@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mempi_torch.models.files.other_formats import refuse_other_format
+from mempi_torch.models.files.other_formats import naming_other_formats
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.errors import MempiError, require
@@ -71,15 +71,13 @@ def read_log(
     path, named, notes = Path(path).expanduser(), named_columns(columns), list[str]()
     declared = {"state": state, "sensors": sensors, "actuators": actuators}
     groups = {group: entries(group, declared[group], named) for group in GROUPS}
-    try:
-        rows = _read(path, groups, named, encoding, decimal, max_gap, notes)
-    except MempiError:
-        refuse_other_format(path)
-        require(
-            path.suffix.lower() not in (".pomdp", ".mdp", ".npz"),
-            f"{path}: this is a model and not a log; use env=file",
-        )
-        raise
+    with naming_other_formats(path):
+        try:
+            rows = _read(path, groups, named, encoding, decimal, max_gap, notes)
+        except MempiError:
+            is_model = path.suffix.lower() in (".pomdp", ".mdp", ".npz")
+            require(not is_model, f"{path}: this is a model and not a log; use env=file")
+            raise
 
     quantities, count = Quantities(rows, binning, notes), len(rows.episodes.rows)
     outputs, actions = quantities.actuators(groups["actuators"])

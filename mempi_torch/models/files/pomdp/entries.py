@@ -9,11 +9,12 @@ which covers one number (strides 0, 0), a row (0, 1), a matrix (width, 1) and th
 
 from array import array
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mempi_torch.models.files.pomdp.axis import ANY, Axis
+from mempi_torch.models.files.pomdp.tokens import Tokens
 
 NO_ENTRY = 0
 
@@ -40,8 +41,7 @@ class EntryList:
         self.fields.fromlist([*indices, *free, offset, row_stride, column_stride, position])
 
 
-@dataclass(frozen=True)
-class Pattern:
+class Pattern(NamedTuple):
     """The entries that fix the same axes. Of those that also fix the same indices, only the last is kept.
 
     keys: their indices as increasing mixed-radix numbers.
@@ -55,8 +55,8 @@ class Pattern:
 class EntryTable:
     """Finds the entry that holds at any cell, with one binary search for each of at most 16 patterns."""
 
-    def __init__(self, written: EntryList) -> None:
-        self.letter, self.axes = written.letter, written.axes
+    def __init__(self, written: EntryList, tokens: Tokens) -> None:
+        self.letter, self.axes, self.tokens = written.letter, written.axes, tokens
         rank = len(self.axes)
         fields = np.frombuffer(written.fields, np.int64).reshape(-1, rank + 4).T
         self.numbers = np.frombuffer(written.numbers, np.float64)
@@ -106,16 +106,26 @@ class EntryTable:
             self.offsets[entry] + self.row_strides[entry] * row + self.column_strides[entry] * column
         ]
 
-    def rows_given(self) -> np.ndarray:
-        """[A, S] bool: the rows of T or O that some entry touches."""
+    def require_every_row(self) -> None:
+        """Each row of T or O must be touched by some entry."""
         action, state = self.indices[:2, NO_ENTRY + 1 :]
         # ANY is -1, so a wildcard lands in the spare last row or column.
         marked = np.zeros((self.axes[0].count + 1, self.axes[1].count + 1), bool)
         marked[action, state] = True
-        return marked[:-1, :-1] | marked[-1:, :-1] | marked[:-1, -1:] | marked[-1, -1]
+        given = marked[:-1, :-1] | marked[-1:, :-1] | marked[:-1, -1:] | marked[-1, -1]
+        if not given.all():
+            raise self.tokens.error(
+                self.tokens.count,
+                f"{self._row_name(*divmod(int(given.argmin()), given.shape[1]))} has no entry, so it sums "
+                "to 0; the file is cut short, or this row must be added",
+            )
 
-    def row_position(self, action: int, state: int) -> int:
-        """Where, among the file's words, a row of T or O was last written to."""
+    def row_place(self, action: int, state: int) -> str:
+        """The line on which a row of T or O was last written to, and the row's name."""
         touches = np.isin(self.indices[0], (action, ANY)) & np.isin(self.indices[1], (state, ANY))
         entry = np.flatnonzero(touches)[-1]
-        return int(self.positions[entry] + max(self.row_strides[entry], 0) * state)
+        position = int(self.positions[entry] + max(self.row_strides[entry], 0) * state)
+        return f"{self.tokens.where(position)}: {self._row_name(action, state)}"
+
+    def _row_name(self, action: int, state: int) -> str:
+        return f"{self.letter}: {self.axes[0].name(action)}: {self.axes[1].name(state)}"

@@ -1,7 +1,6 @@
 """The grammar of Cassandra's .pomdp format: words in, a preamble and three tables of entries out."""
 
 from array import array
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,18 +15,6 @@ from mempi_torch.runtime.text import quoted
 _SHORTHANDS = ("uniform", "identity", "reset")
 
 
-@dataclass(frozen=True)
-class ParsedFile:
-    """observations: None for an MDP, whose rewards have no observation axis either."""
-
-    tokens: Tokens
-    preamble: Preamble
-    start: np.ndarray
-    transitions: EntryTable
-    observations: EntryTable | None
-    rewards: EntryTable
-
-
 class Parser:
     def __init__(self, tokens: Tokens) -> None:
         self._tokens = tokens
@@ -35,7 +22,8 @@ class Parser:
         self._lists: dict[str, EntryList] = {}
         self._shared_offsets: dict[tuple[str, str], int] = {}
 
-    def parse(self) -> ParsedFile:
+    def parse(self) -> tuple[Preamble, np.ndarray, dict[str, EntryTable]]:
+        """The preamble, μ₀, and the entries by letter. An MDP has no O, and its R no observation axis."""
         tokens, words = self._tokens, self._tokens.words
         position = 0
         while (keyword := words[position].lower()) != END:
@@ -52,8 +40,8 @@ class Parser:
         start = self._preamble.start()
         if (offset := self._shared_offsets.get(("T", "reset"))) is not None:
             self._lists["T"].numbers[offset : offset + len(start)] = array("d", start / (start.sum() or 1))
-        tables = {letter: EntryTable(written) for letter, written in self._lists.items()}
-        return ParsedFile(tokens, self._preamble, start, tables["T"], tables.get("O"), tables["R"])
+        tables = {letter: EntryTable(written, tokens) for letter, written in self._lists.items()}
+        return self._preamble, start, tables
 
     def _begin_entries(self, position: int) -> None:
         axes = self._preamble.axes

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from mempi_torch.models.files import limits
 from mempi_torch.models.files.pomdp.entries import EntryTable
-from mempi_torch.models.files.pomdp.tokens import Tokens
-from mempi_torch.models.files.probabilities import RowSums
 from mempi_torch.models.files.sparse import sparse_transitions, unroll
+from mempi_torch.models.rows import RowSums
 from mempi_torch.runtime.capacity import require_memory
 
 SPARSE_FRACTION = 0.1  # transitions with no more nonzero cells than this are kept sparse
@@ -18,71 +17,42 @@ _BYTES_PER_SPARSE_CELL = 96  # three indices and a value, and their copies while
 _REMEDY = "free some memory, or make the model smaller"
 
 
-def require_every_row(table: EntryTable, tokens: Tokens) -> None:
-    given = table.rows_given()
-    if not given.all():
-        action, state = divmod(int(given.argmin()), given.shape[1])
-        raise tokens.error(
-            tokens.count,
-            f"{_row_name(table, action, state)} has no entry, so it sums to 0; "
-            "the file is cut short, or this row must be added",
-        )
-
-
-def observation_probabilities(table: EntryTable, tokens: Tokens, sums: RowSums) -> np.ndarray:
-    """q(o|a,s') as [A, S', O]."""
-    return _dense(table, tokens, sums, state_first=False)
-
-
-def transition_probabilities(table: EntryTable, tokens: Tokens, sums: RowSums) -> Tensor:
+def transition_probabilities(table: EntryTable, sums: RowSums) -> Tensor:
     """p(s'|s,a) as [S, A, S'], sparse where most of it is zero."""
     actions, states, _ = (axis.count for axis in table.axes)
-    size = states * actions * states
-    support = _Support(table)
-    if size <= limits.MAX_DENSE_CELLS and support.bound > SPARSE_FRACTION * size:
-        dense = _dense(table, tokens, sums, state_first=True)
-        if np.count_nonzero(dense) > SPARSE_FRACTION * size:
-            return torch.from_numpy(dense)
-        cells = np.flatnonzero(dense)
-        return sparse_transitions(cells, dense.ravel()[cells], states, actions)
+    shape, path, support = (states, actions, states), table.tokens.path, _Support(table)
+    if prod(shape) <= limits.MAX_DENSE_CELLS and support.bound > SPARSE_FRACTION * prod(shape):
+        dense = torch.from_numpy(dense_probabilities(table, sums))
+        return dense if int(dense.count_nonzero()) > SPARSE_FRACTION * prod(shape) else dense.to_sparse()
 
-    limits.require_within(
-        support.bound, limits.MAX_SPARSE_CELLS, "nonzero transition probabilities", tokens.path
-    )
-    require_memory(_BYTES_PER_SPARSE_CELL * support.bound, f"{tokens.path}: T", _REMEDY)
+    limits.require_within(support.bound, limits.MAX_SPARSE_CELLS, "nonzero transition probabilities", path)
+    require_memory(_BYTES_PER_SPARSE_CELL * support.bound, f"{path}: T", _REMEDY)
     cells = support.cells()
     values = np.empty(len(cells))
     for first in range(0, len(cells), limits.BLOCK_CELLS):
         block = slice(first, first + limits.BLOCK_CELLS)
-        state, action, after = np.unravel_index(cells[block], (states, actions, states))
+        state, action, after = np.unravel_index(cells[block], shape)
         values[block] = table.values(action, state, after)
     cells, values = cells[values > 0], values[values > 0]
-    rows = cells // states
-    values /= sums.divisors(
-        np.bincount(rows, values, states * actions),
-        lambda row: _row_place(table, tokens, row % actions, row // actions),
-    )[rows]
-    return sparse_transitions(cells, values, states, actions)
+    return sparse_transitions(
+        cells, values, shape, sums, lambda row: table.row_place(row % actions, row // actions)
+    )
 
 
-def _dense(table: EntryTable, tokens: Tokens, sums: RowSums, state_first: bool) -> np.ndarray:
+def dense_probabilities(table: EntryTable, sums: RowSums) -> np.ndarray:
+    """T as [S, A, S'], or O as [A, S', O]."""
     actions, states, width = (axis.count for axis in table.axes)
-    require_memory(8 * actions * states * width, f"{tokens.path}: {table.letter}", _REMEDY)
-
-    def action_and_state(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (row % actions, row // actions) if state_first else (row // states, row % states)
-
-    def place(row: int) -> str:
-        action, state = action_and_state(np.array(row))
-        return _row_place(table, tokens, int(action), int(state))
-
+    require_memory(8 * actions * states * width, f"{table.tokens.path}: {table.letter}", _REMEDY)
+    order = slice(None, None, -1 if table.letter == "T" else 1)  # of a row's action and state
+    outer, inner = (actions, states)[order]
     rows = np.empty((actions * states, width))
     height = max(limits.BLOCK_CELLS // width, 1)
     for first in range(0, len(rows), height):
         block = rows[first : first + height]
-        block[:] = table.values(*action_and_state(first + np.arange(len(block))[:, None]), np.arange(width))
-        sums.normalise(block, place, first)
-    return rows.reshape((states, actions, width) if state_first else (actions, states, width))
+        action, state = np.divmod(first + np.arange(len(block))[:, None], inner)[order]
+        block[:] = table.values(action, state, np.arange(width))
+        sums.normalise(block, lambda row: table.row_place(*divmod(row, inner)[order]), first)
+    return rows.reshape(outer, inner, width)
 
 
 class _Support:
@@ -130,11 +100,3 @@ class _Support:
             parts.append(((state * self._actions + action) * self._states + after).ravel())
         cells = np.sort(np.concatenate(parts))
         return cells[np.diff(cells, prepend=-1) > 0]
-
-
-def _row_name(table: EntryTable, action: int, state: int) -> str:
-    return f"{table.letter}: {table.axes[0].name(action)}: {table.axes[1].name(state)}"
-
-
-def _row_place(table: EntryTable, tokens: Tokens, action: int, state: int) -> str:
-    return f"{tokens.where(table.row_position(action, state))}: {_row_name(table, action, state)}"

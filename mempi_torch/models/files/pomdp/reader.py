@@ -7,17 +7,13 @@ import numpy as np
 import torch
 
 from mempi_torch.models.files import limits
-from mempi_torch.models.files.pomdp.parser import ParsedFile, Parser
-from mempi_torch.models.files.pomdp.probabilities import (
-    observation_probabilities,
-    require_every_row,
-    transition_probabilities,
-)
+from mempi_torch.models.files.pomdp.parser import Parser
+from mempi_torch.models.files.pomdp.probabilities import dense_probabilities, transition_probabilities
 from mempi_torch.models.files.pomdp.rewards import expected_rewards
-from mempi_torch.models.files.pomdp.stamp import Stamp, read_stamp
+from mempi_torch.models.files.pomdp.stamp import read_stamp
 from mempi_torch.models.files.pomdp.tokens import Tokens
-from mempi_torch.models.files.probabilities import RowSums
 from mempi_torch.models.model import Model
+from mempi_torch.models.rows import RowSums
 from mempi_torch.runtime.capacity import format_bytes, require_memory
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.text import open_text
@@ -25,7 +21,7 @@ from mempi_torch.runtime.text import open_text
 _MEMORY_PER_BYTE = 32  # every short word becomes a Python string
 
 
-def read_pomdp(path: Path, default_horizon: int) -> tuple[Model, list[str]]:
+def read_pomdp(path: Path) -> tuple[Model, list[str]]:
     """The model, and notes for the file's warning."""
     with open_text(path) as stream:
         size = path.stat().st_size
@@ -35,39 +31,38 @@ def read_pomdp(path: Path, default_horizon: int) -> tuple[Model, list[str]]:
             "for a text model; store it as .npz",
         )
         require_memory(_MEMORY_PER_BYTE * size, f"{path}: parsing", "store the model as .npz")
-        text = stream.read()
-        stamp = read_stamp(text, path)
-        return _assemble(Parser(Tokens(text, path)).parse(), stamp, default_horizon)
+        return _model(stream.read(), path)
 
 
-def _assemble(parsed: ParsedFile, stamp: Stamp, default_horizon: int) -> tuple[Model, list[str]]:
-    tokens, preamble, sums = parsed.tokens, parsed.preamble, RowSums()
+def _model(text: str, path: Path) -> tuple[Model, list[str]]:
+    horizon, stamped_names = read_stamp(text, path)
+    tokens, sums = Tokens(text, path), RowSums()
+    preamble, start, tables = Parser(tokens).parse()
     # The checks that cost nothing come before the arrays are built.
-    sums.normalise(parsed.start, lambda _: f"{tokens.where(preamble.positions['start'])}: start")
-    for table in (parsed.transitions, parsed.observations):
-        if table is not None:
-            require_every_row(table, tokens)
-    if parsed.rewards.is_empty:
+    sums.normalise(start, lambda _: f"{tokens.where(preamble.positions['start'])}: start")
+    for letter in ("T", "O") if "O" in tables else ("T",):
+        tables[letter].require_every_row()
+    if tables["R"].is_empty:
         raise tokens.error(
             tokens.count,
             "there is no R entry, so the file seems cut short; for no rewards, add 'R: * : * : * : * 0'",
         )
-    transitions = transition_probabilities(parsed.transitions, tokens, sums)
+    transitions = transition_probabilities(tables["T"], sums)
     states, actions, _ = transitions.shape
-    if parsed.observations is None:
-        require_memory(8 * actions * states**2, f"{tokens.path}: observing every state", "use fewer states")
+    if "O" not in tables:
+        require_memory(8 * actions * states**2, f"{path}: observing every state", "use fewer states")
         observations = np.zeros((actions, states, states))
         observations[:, np.arange(states), np.arange(states)] = 1
     else:
-        observations = observation_probabilities(parsed.observations, tokens, sums)
-    rewards = expected_rewards(parsed.rewards, transitions, observations, tokens.path)
+        observations = dense_probabilities(tables["O"], sums)
+    rewards = expected_rewards(tables["R"], transitions, observations)
 
     def names(kind: str) -> Sequence[str]:
         axis = preamble.axes.get(kind, preamble.axes["states"])
-        stamped = stamp.names.get(kind, ())
+        stamped = stamped_names.get(kind, ())
         require(
             len(stamped) in (0, axis.count),
-            f"{tokens.path}: the mempi-torch comment names {len(stamped)} {kind}, but the file declares "
+            f"{path}: the mempi-torch comment names {len(stamped)} {kind}, but the file declares "
             f"{axis.count}; make them agree",
         )
         return axis.names or tuple(stamped)
@@ -76,8 +71,8 @@ def _assemble(parsed: ParsedFile, stamp: Stamp, default_horizon: int) -> tuple[M
         transitions,
         torch.from_numpy(observations),
         torch.from_numpy(preamble.reward_sign * rewards + 0.0),  # adding 0 turns a negated zero into 0
-        torch.from_numpy(parsed.start),
-        horizon=stamp.horizon or default_horizon,
+        torch.from_numpy(start),
+        horizon=horizon,
         discount=preamble.discount,
         observes_after_action=True,
         state_names=names("states"),

@@ -2,11 +2,9 @@
 
 import json
 import re
-from dataclasses import dataclass, field
 from pathlib import Path
 
-from mempi_torch.models.files.format_version import FORMAT_VERSION, require_known_version
-from mempi_torch.models.files.limits import MAX_COUNT
+from mempi_torch.models.files.limits import DEFAULT_HORIZON, FORMAT_VERSION, MAX_COUNT, require_known_version
 from mempi_torch.runtime.errors import MempiError, require
 
 _FIRST = "# mempi-torch model: "
@@ -16,22 +14,16 @@ _FIRST_PATTERN = re.compile(_FIRST.replace(" ", _SPACE) + "(.*)", re.IGNORECASE)
 _LAST_PATTERN = re.compile(LAST_LINE.replace(" ", _SPACE), re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Stamp:
+def first_line(horizon: int, names: dict[str, list[str]]) -> str:
     """names: those lists, of `states`, `actions` and `observations`, that are not all legal tokens."""
-
-    horizon: int | None = None
-    names: dict[str, list[str]] = field(default_factory=dict)
-
-    def first_line(self) -> str:
-        return _FIRST + json.dumps({"format_version": FORMAT_VERSION, "horizon": self.horizon, **self.names})
+    return _FIRST + json.dumps({"format_version": FORMAT_VERSION, "horizon": horizon, **names})
 
 
-def read_stamp(text: str, path: Path) -> Stamp:
-    """An empty stamp where the file has none."""
+def read_stamp(text: str, path: Path) -> tuple[int, dict[str, list[str]]]:
+    """The horizon and the names of `first_line`, or their defaults where the file has no such line."""
     found = _FIRST_PATTERN.search(text)
     if found is None:
-        return Stamp()
+        return DEFAULT_HORIZON, {}
     line = text.count("\n", 0, found.start()) + 1
     damaged = (
         f"{path}:{line}: the mempi-torch comment is damaged or cut short; restore it, or delete the line"
@@ -52,4 +44,4 @@ def read_stamp(text: str, path: Path) -> Stamp:
         _LAST_PATTERN.search(text, found.end()) is not None,
         f"{path}:{last}: the file is cut short: its closing line {LAST_LINE!r} is missing; save it again",
     )
-    return Stamp(horizon, names)
+    return horizon or DEFAULT_HORIZON, names

@@ -5,7 +5,7 @@ import sys
 from math import isfinite
 from pathlib import Path
 
-from mempi_torch.models.files.probabilities import TOLERANCE
+from mempi_torch.models.rows import TOLERANCE
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.text import UNDECODED, quoted
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mempi_torch.models.files.limits import MAX_TEXT_BYTES
-from mempi_torch.models.files.pomdp.stamp import LAST_LINE, Stamp
+from mempi_torch.models.files.pomdp.stamp import LAST_LINE, first_line
 from mempi_torch.models.files.sparse import nonzero_cells
 from mempi_torch.models.model import Model
 from mempi_torch.runtime.atomic import replacing
@@ -53,7 +53,7 @@ def _lines(model: Model) -> Iterator[str]:
         for kind, (_, names) in declared.items()
         if not all(map(_LEGAL_NAME.fullmatch, names))
     }
-    yield Stamp(int(model.horizon), illegal).first_line()
+    yield first_line(int(model.horizon), illegal)
     yield f"discount: {_number(float(model.discount))}"
     yield "values: reward"
     words: list[Sequence[object]] = []

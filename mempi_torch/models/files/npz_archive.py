@@ -1,13 +1,10 @@
 """The arrays of an .npz file. Headers are checked before any data is read, and nothing is unpickled."""
 
 import io
-import tokenize
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 from typing import BinaryIO
@@ -21,25 +18,6 @@ from mempi_torch.runtime.text import quoted
 
 _HEADER_BYTES = 4096
 _DEFLATE_RATIO = 1032  # the most that deflate can expand
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    tokenize.TokenError,
-    EOFError,
-    LookupError,
-    OSError,
-    OverflowError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-)
-
-
-@dataclass(frozen=True)
-class Header:
-    shape: tuple[int, ...]
-    dtype: np.dtype
 
 
 class Archive:
@@ -56,7 +34,7 @@ class Archive:
             require(name not in self.members, f"{path}: two arrays are called {quoted(name)}; keep one")
             self.members[name] = member
 
-    def header(self, name: str, kinds: str = "biuf") -> Header:
+    def shape(self, name: str, kinds: str = "biuf") -> tuple[int, ...]:
         """kinds: the NumPy dtype kinds that the array may have."""
         member, where = self.members[name], f"{self.path}: {name}"
         # zipfile expands the other methods without a bound, however little is asked for.
@@ -83,12 +61,11 @@ class Archive:
             and member.file_size <= _DEFLATE_RATIO * min(member.compress_size, self._size),
             f"{where} claims shape {shape}, but holds another amount of data; it is damaged or cut short",
         )
-        return Header(shape, dtype)
+        return shape
 
     def read(self, name: str, kinds: str = "biuf") -> np.ndarray:
-        header = self.header(name, kinds)
         # Room for the array, a float64 copy in row-major order, and the masks that check it.
-        size = prod(header.shape) * (header.dtype.itemsize + 10)
+        size = self.members[name].file_size + 10 * prod(self.shape(name, kinds))
         require_memory(size, f"{self.path}: {name}", "free some memory, or make the model smaller")
         with self._reading(name), self._zip.open(self.members[name]) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
@@ -99,7 +76,9 @@ class Archive:
             # NumPy parses a header as Python, which warns about what it finds in a damaged one.
             with warnings.catch_warnings(action="ignore"):
                 yield
-        except _DAMAGE as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and NumPy raise whatever the damage leads to
             raise MempiError(
                 f"{self.path}: {what} is cut short, damaged or not in NumPy's format; "
                 "write it again with numpy.savez"

@@ -1,19 +1,20 @@
-"""An .npz file as a model."""
+"""A model as the NumPy arrays of an .npz file."""
 
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mempi_torch.models.files import limits
-from mempi_torch.models.files.format_version import require_known_version
-from mempi_torch.models.files.npz.archive import Archive
-from mempi_torch.models.files.probabilities import RowSums, require_numbers
+from mempi_torch.models.files.npz_archive import Archive
 from mempi_torch.models.files.sparse import sparse_transitions
 from mempi_torch.models.model import Model
+from mempi_torch.models.rows import RowSums, by_index, require_finite
+from mempi_torch.runtime.atomic import replacing
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.text import open_bytes, quoted
 
@@ -24,25 +25,19 @@ _ALTERNATIVES = {
     "rewards": None,
     "start": None,
 }
-_OPTIONAL = (
-    "terminal",
-    "transition_indices",
-    "horizon",
-    "discount",
-    "format_version",
-    "state_names",
-    "action_names",
-    "observation_names",
-)
+_NAMES = ("state_names", "action_names", "observation_names")
+_OPTIONAL = ("terminal", "transition_indices", "horizon", "discount", "format_version", *_NAMES)
+# Up to this size sparse transitions are written out, since that is the layout other programs expect.
+_MAX_EXPANDED_CELLS = 10_000_000
 
 
-def read_npz(path: Path, default_horizon: int) -> tuple[Model, list[str]]:
+def read_npz(path: Path) -> tuple[Model, list[str]]:
     """The model, and notes for the file's warning."""
     with open_bytes(path) as stream:
         archive, sums = Archive(stream, path), RowSums()
         if (version := _scalar(archive, "format_version")) is not None:
-            require_known_version(version, path)
-        outline = _outline(archive, default_horizon)
+            limits.require_known_version(version, path)
+        outline = _outline(archive)
         states, actions = outline.state_count, outline.action_count
         observations = "observations_after_action" if outline.observes_after_action else "observations"
         # The smallest arrays come first, so that a fault in one is found at once.
@@ -52,8 +47,8 @@ def read_npz(path: Path, default_horizon: int) -> tuple[Model, list[str]]:
             action_names=_names(archive, "action_names", actions),
             observation_names=_names(archive, "observation_names", outline.observations.shape[-1]),
             start=_probabilities(archive, "start", sums),
-            terminal=None if outline.terminal is None else torch.from_numpy(_numbers(archive, "terminal")),
-            rewards=torch.from_numpy(_numbers(archive, "rewards")),
+            terminal=None if outline.terminal is None else _numbers(archive, "terminal"),
+            rewards=_numbers(archive, "rewards"),
             observations=_probabilities(archive, observations, sums),
             transitions=_probabilities(archive, "transitions", sums)
             if "transitions" in archive.members
@@ -67,7 +62,7 @@ def read_npz(path: Path, default_horizon: int) -> tuple[Model, list[str]]:
     return model, notes
 
 
-def _outline(archive: Archive, default_horizon: int) -> Model:
+def _outline(archive: Archive) -> Model:
     """The model with shapes and no data, so that arrays that do not fit together are never expanded."""
     path, members = archive.path, archive.members
     shapes = {}
@@ -77,9 +72,9 @@ def _outline(archive: Archive, default_horizon: int) -> Model:
             bool(present), f"{path}: there is no array {part!r}; a model needs {', '.join(_ALTERNATIVES)}"
         )
         require(len(present) == 1, f"{path}: it has both {part} and {alternative}; keep one")
-        shapes[part] = archive.header(present[0]).shape
+        shapes[part] = archive.shape(present[0])
     if "terminal" in members:
-        shapes["terminal"] = archive.header("terminal").shape
+        shapes["terminal"] = archive.shape("terminal")
     if "transitions" not in members:
         require(len(shapes["rewards"]) >= 2, f"{path}: rewards must be [S, A] or [T, S, A]")
         states, actions = shapes["rewards"][-2:]
@@ -94,15 +89,11 @@ def _outline(archive: Archive, default_horizon: int) -> Model:
         f"{path}: horizon must be a whole number from 1, not {stored}",
     )
     discount = _scalar(archive, "discount")
-    empty = {name: torch.empty(shape, device="meta") for name, shape in shapes.items()}
+    empty: dict[str, Any] = {name: torch.empty(shape, device="meta") for name, shape in shapes.items()}
     try:
         outline = Model(
-            empty["transitions"],
-            empty["observations"],
-            empty["rewards"],
-            empty["start"],
-            horizon=int(stored or (stages[0] if stages else default_horizon)),
-            terminal=empty.get("terminal"),
+            **empty,
+            horizon=int(stored or (stages[0] if stages else limits.DEFAULT_HORIZON)),
             discount=1.0 if discount is None else float(discount),
             observes_after_action=by_action,
         )
@@ -115,7 +106,7 @@ def _outline(archive: Archive, default_horizon: int) -> Model:
 def _scalar(archive: Archive, name: str) -> float | None:
     if name not in archive.members:
         return None
-    require(archive.header(name).shape in ((), (1,)), f"{archive.path}: {name} must be one number")
+    require(archive.shape(name) in ((), (1,)), f"{archive.path}: {name} must be one number")
     return archive.read(name).item()
 
 
@@ -123,7 +114,7 @@ def _names(archive: Archive, name: str, count: int) -> tuple[str, ...]:
     if name not in archive.members:
         return ()
     rule = f"{archive.path}: {name} must hold {count} different names"
-    require(archive.header(name, "U").shape == (count,), rule)
+    require(archive.shape(name, "U") == (count,), rule)
     text = archive.read(name, "U")
     require(int(text.view(f"{text.dtype.byteorder}u4").max()) <= sys.maxunicode, rule)
     names = tuple(text.tolist())
@@ -131,38 +122,57 @@ def _names(archive: Archive, name: str, count: int) -> tuple[str, ...]:
     return names
 
 
-def _numbers(archive: Archive, name: str, probabilities: bool = False) -> np.ndarray:
+def _numbers(archive: Archive, name: str, probabilities: bool = False) -> Tensor:
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.ascontiguousarray(archive.read(name), np.float64)
-    require_numbers(values, f"{archive.path}: {name}", probabilities)
+        values = torch.from_numpy(np.ascontiguousarray(archive.read(name), np.float64))
+    require_finite(values, f"{archive.path}: {name}", probabilities)
     return values
 
 
 def _probabilities(archive: Archive, name: str, sums: RowSums) -> Tensor:
     values = _numbers(archive, name, probabilities=True)
-    shape = values.shape[:-1]
-    sums.normalise(
-        values, lambda row: f"{archive.path}: {name}{[int(k) for k in np.unravel_index(row, shape)] or ''}"
-    )
-    return torch.from_numpy(values)
+    sums.normalise(values.numpy(), by_index(f"{archive.path}: {name}", values.shape[:-1]))
+    return values
 
 
 def _sparse(archive: Archive, states: int, actions: int, sums: RowSums) -> Tensor:
-    path, shape = archive.path, archive.header("transition_values").shape
+    path, listed, shape = archive.path, archive.shape("transition_values"), (states, actions, states)
     rule = f"{path}: transition_values [N] needs transition_indices [3, N], each (s, a, s') in range and once"
-    require(len(shape) == 1 and "transition_indices" in archive.members, rule)
-    require(archive.header("transition_indices", "iu").shape == (3, *shape), rule)
-    limits.require_within(shape[0], limits.MAX_SPARSE_CELLS, "nonzero transition probabilities", path)
-    values = _numbers(archive, "transition_values", probabilities=True)
+    require(len(listed) == 1 and "transition_indices" in archive.members, rule)
+    require(archive.shape("transition_indices", "iu") == (3, *listed), rule)
+    limits.require_within(listed[0], limits.MAX_SPARSE_CELLS, "nonzero transition probabilities", path)
+    values = _numbers(archive, "transition_values", probabilities=True).numpy()
     indices = archive.read("transition_indices", "iu").astype(np.int64, copy=False)
-    require(indices.min() >= 0 and bool((indices.max(1) < (states, actions, states)).all()), rule)
-    cells, order = np.unique(
-        np.ravel_multi_index(tuple(indices), (states, actions, states)), return_index=True
-    )
+    require(indices.min() >= 0 and bool((indices.max(1) < shape).all()), rule)
+    cells, order = np.unique(np.ravel_multi_index(tuple(indices), shape), return_index=True)
     require(len(cells) == len(values), rule)
-    rows, values = cells // states, values[order]
-    values /= sums.divisors(
-        np.bincount(rows, values, states * actions),
-        lambda row: f"{path}: transitions{list(divmod(row, actions))}",
-    )[rows]
-    return sparse_transitions(cells, values, states, actions)
+    return sparse_transitions(cells, values[order], shape, sums, by_index(f"{path}: transitions", shape[:2]))
+
+
+def write_npz(model: Model, path: Path) -> None:
+    """`model` is on the CPU, in float64, and coalesced if sparse."""
+    observations = "observations_after_action" if model.observes_after_action else "observations"
+    arrays: dict[str, Any] = {
+        "format_version": limits.FORMAT_VERSION,
+        "horizon": model.horizon,
+        "discount": float(model.discount),
+        observations: model.observations.numpy(),
+        "rewards": model.rewards.numpy(),
+        "start": model.start.numpy(),
+    }
+    if model.transitions.is_sparse and model.transitions.numel() > _MAX_EXPANDED_CELLS:
+        arrays["transition_indices"] = model.transitions.indices().numpy()
+        arrays["transition_values"] = model.transitions.values().numpy()
+    else:
+        arrays["transitions"] = model.transitions.to_dense().numpy()
+    if model.terminal is not None:
+        arrays["terminal"] = model.terminal.numpy()
+    for field in _NAMES:
+        if names := list(getattr(model, field)):
+            arrays[field] = np.array(names)
+            require(
+                arrays[field].tolist() == names,
+                f"{path}: NumPy drops the NUL character that ends one of the {field}; rename it",
+            )
+    with replacing(path) as stream:
+        np.savez_compressed(stream, **arrays)
