@@ -1,7 +1,6 @@
 """Bins for a log's readings and states: as the user declares them, or chosen from the rows."""
 
 from collections.abc import Sequence
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -9,10 +8,7 @@ import torch
 
 from mempi_torch.policy.declarations.binning import Grid
 from mempi_torch.policy.declarations.chosen_bins import blended_edges, edges_between, even_bins
-from mempi_torch.policy.declarations.config_entries import BinEntry
 from mempi_torch.policy.declarations.sensors import Sensor
-from mempi_torch.runtime.errors import require
-from mempi_torch.sysid.logs.entries import Entry
 
 _MOST_BINS, _MOST_CELLS = 32, 4096  # for one quantity, and for all whose bins are left open
 ROWS_PER_CASE = 5  # that chosen bins leave, on average
@@ -34,25 +30,6 @@ def logged_edges(values: np.ndarray, bins: int) -> list[float]:
         return edges_between(different)
     low, high = np.quantile(values, [0.01, 0.99], method="nearest")
     return blended_edges(values, bins, low, high, snap_to_zero=True)
-
-
-def declared_sensor(entry: Entry, unit: str, earlier: dict[str, Sensor]) -> Sensor | None:
-    """The sensor, if the entry settles its edges without the rows."""
-    if isinstance(entry.given, Sensor):
-        return entry.given
-    stated = _stated(entry, unit)
-    if stated.change_of is None:
-        return stated.settled()
-    require(stated.edges is not None, f"env.{entry.key}: a change needs edges")
-    return stated.change(earlier)
-
-
-def open_sensor(entry: Entry, unit: str, values: np.ndarray, default_bins: int) -> Sensor:
-    return _stated(entry, unit).chosen(default_bins, partial(logged_edges, values))
-
-
-def _stated(entry: Entry, unit: str) -> BinEntry:
-    return BinEntry(entry.name, f"env.{entry.key}", entry.settings, unit)
 
 
 def changes(values: np.ndarray, lag: int, lengths: np.ndarray) -> np.ndarray:

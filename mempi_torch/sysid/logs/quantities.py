@@ -3,18 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 import numpy as np
 
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.chosen_bins import described, edges_between
+from mempi_torch.policy.declarations.config_entries import BinEntry
 from mempi_torch.policy.declarations.sensors import MAX_DISCRETE_READINGS, Sensor, finite_numbers
-from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.runtime.errors import require
 from mempi_torch.sysid.logs import bins as log_bins
 from mempi_torch.sysid.logs.entries import Entry
+from mempi_torch.sysid.logs.episodes import Episodes
 from mempi_torch.sysid.logs.header import COLUMNS
-from mempi_torch.sysid.logs.robot_log import Rows
 from mempi_torch.sysid.logs.values import Categories, categories
 
 _MANY_VALUES = 1000
@@ -22,6 +24,7 @@ _FEW_VALUES = 3  # so few numbers are the positions of a switch, not a scale
 _MOST_LEVELS, _LEVELS = 16, 5  # numbers that are kept as logged, and the commands that stand for more
 _NUMBER_WITH_UNIT = re.compile(r"\W{0,2}\d[\d.,]* ?\D{0,8}")
 _LARGEST = float(np.finfo(np.float32).max)
+_UNDECLARED = "is not among the declared values; add it, or correct it"
 
 
 class Quantities:
@@ -31,9 +34,9 @@ class Quantities:
     case each, unless they are plainly measurements.
     """
 
-    def __init__(self, rows: Rows, binning: bool, notes: list[str]) -> None:
+    def __init__(self, rows: Episodes, binning: bool, notes: list[str]) -> None:
         self._rows, self._binning, self._notes = rows, binning, notes
-        self._count = len(rows.episodes.rows)
+        self._count = len(rows.rows)
         # What `LogWriter` writes are indices, however sparse.
         self._like_rollouts = {column.title for column in rows.columns.values()} == set(COLUMNS) and all(
             "".join(column.texts).isdigit() for column in rows.columns.values() if column.title != "reward"
@@ -57,7 +60,7 @@ class Quantities:
         for entry in entries:
             if entry.key not in numbers and entry.change_of is None:
                 done[entry.name] = self._cases(entry, cases, states)
-            elif sensor := log_bins.declared_sensor(entry, self._unit(entry), sources):
+            elif sensor := self._declared(entry, sources):
                 settled[entry.name] = sensor
             elif "range" not in entry.settings and ("bins" in entry.settings or entry.name in short):
                 settled[entry.name] = self._chosen(entry, short.get(entry.name, 1))
@@ -87,63 +90,63 @@ class Quantities:
         return entry.settings.get("unit", column.unit if column else "")
 
     def _numbers(self, key: str) -> np.ndarray:
-        values, column = self._rows.numbers[key], self._rows.columns[key]
-        if abs(values).max() > _LARGEST:
-            code = column.codes[self._rows.episodes.rows[abs(values).argmax()]]
-            raise MempiError(f"{column.about(code)} is too large for a controller's float32; correct it")
+        values = self._rows.numbers[key]
+        self._refuse(key, abs(values) > _LARGEST, "is too large for a controller's float32; correct it")
         return values
 
+    def _refuse(self, key: str, wrong: np.ndarray, fault: str = _UNDECLARED) -> None:
+        if wrong.any():
+            self._rows.columns[key].only(self._rows.rows).refuse(wrong, fault)
+
+    def _stated(self, entry: Entry) -> BinEntry:
+        return BinEntry(entry.name, f"env.{entry.key}", entry.settings, self._unit(entry))
+
+    def _declared(self, entry: Entry, earlier: dict[str, Sensor]) -> Sensor | None:
+        """The sensor, if the entry settles its edges without the rows."""
+        if isinstance(entry.given, Sensor):
+            return entry.given
+        stated = self._stated(entry)
+        if stated.change_of is None:
+            return stated.settled()
+        require(stated.edges is not None, f"env.{entry.key}: a change needs edges")
+        return stated.change(earlier)
+
     def _chosen(self, entry: Entry, bins: int, record: bool = True) -> Sensor:
-        sensor = log_bins.open_sensor(entry, self._unit(entry), self._numbers(entry.key), bins)
+        values = self._numbers(entry.key)
+        sensor = self._stated(entry).chosen(bins, partial(log_bins.logged_edges, values))
         if record:
             self.choices.append(described(sensor))
         return sensor
 
     def _binned(self, entry: Entry, sensor: Sensor, sources: dict[str, Sensor]) -> np.ndarray:
-        key = entry.key
-        if sensor.change_of is not None:
+        if sensor.change_of is None:
+            key, values = entry.key, self._numbers(entry.key)
+        else:
             require(
                 sensor.change_of in sources,
-                f"env.{key}: change_of must name a measured column, not {sensor.change_of!r}",
+                f"env.{entry.key}: change_of must name a measured column, not {sensor.change_of!r}",
             )
             key = f"{entry.group}.{sensor.change_of}"
-        values = self._numbers(key)
-        if sensor.change_of is not None:
-            values = log_bins.changes(values, sensor.lag, self._rows.episodes.lengths)
+            values = log_bins.changes(self._numbers(key), sensor.lag, self._rows.lengths)
         indices, faults = log_bins.bin_indices(sensor, values)
-        self._require_declared(key, faults)
+        self._refuse(key, faults)
         return indices
 
-    def _require_declared(self, key: str, strays: np.ndarray) -> None:
-        if strays.any():
-            column = self._rows.columns[key]
-            code = column.codes[self._rows.episodes.rows[strays.argmax()]]
-            raise MempiError(f"{column.about(code)} is not among the declared values; add it, or correct it")
-
     def _categories(self, entry: Entry) -> Categories:
-        column = self._rows.columns[entry.key]
-        if len(self._rows.episodes.rows) < len(column.codes):
-            kept = np.sort(self._rows.episodes.rows)
-            used, codes = np.unique(column.codes[kept], return_inverse=True)
-            column = replace(
-                column, texts=[column.texts[k] for k in used], codes=codes, lines=column.lines[kept]
-            )
-            order = np.searchsorted(kept, self._rows.episodes.rows)
-        else:
-            order = self._rows.episodes.rows
-        found = categories(column, self._rows.marks[entry.key], self._notes)
+        column = self._rows.columns[entry.key].only(self._rows.rows)
+        found = categories(column, self._notes)
         if not found.are_numbers() and not entry.standard and not entry.settings.get("discrete"):
             measured = entry.settings.keys() & {"bins", "range", "edges", "values", "levels"}
             require(
                 not measured and not all(map(_NUMBER_WITH_UNIT.fullmatch, column.texts)),
                 f"{column.about(0)} is not a number; write plain numbers, with any unit in the title",
             )
-        return replace(found, indices=found.indices[order])
+        return found
 
     def _given_labels(self, entry: Entry, labels: Sequence[str]) -> np.ndarray:
         found = self._categories(entry)
         places = np.array([labels.index(label) if label in labels else -1 for label in found.labels()])
-        self._require_declared(entry.key, places[found.indices] < 0)
+        self._refuse(entry.key, places[found.indices] < 0)
         return places[found.indices]
 
     def _cases(self, entry: Entry, cases: float, states: np.ndarray | None) -> tuple[Sensor, np.ndarray]:
@@ -191,10 +194,8 @@ class Quantities:
             return entry.given, self._given_labels(entry, entry.given.labels)
         found = self._categories(entry)
         scale = _scale(found) if self._binning and not self._like_rollouts else None
-        if scale is not None and log_bins.is_thin(scale, self._count):
-            ids = (scale == scale.round()).all() and _are_indices(scale)
-            if not ids:
-                return self._levels(entry, scale[found.indices])
+        if scale is not None and log_bins.is_thin(scale, self._count) and not _are_indices(scale):
+            return self._levels(entry, scale[found.indices])
         commands = found.physical_values()
         self._note_cases(entry, found, commands)
         if commands:

@@ -17,10 +17,10 @@ from mempi_torch.runtime.text import open_text
 from mempi_torch.sysid.logs.bins import ROWS_PER_CASE
 from mempi_torch.sysid.logs.entries import GROUPS, Declared, Entry, entries, named_columns
 from mempi_torch.sysid.logs.episode_log import EpisodeLog
+from mempi_torch.sysid.logs.episodes import Episodes, read_episodes
 from mempi_torch.sysid.logs.findings import follows_readings
 from mempi_torch.sysid.logs.header import Header, find_header
 from mempi_torch.sysid.logs.quantities import Quantities
-from mempi_torch.sysid.logs.robot_log import Rows, read_rows
 from mempi_torch.sysid.logs.roles import find_roles
 
 _ROWS_PER_PAIR = 4 * ROWS_PER_CASE  # on average; a robot visits its states very unevenly
@@ -73,13 +73,18 @@ def read_log(
     groups = {group: entries(group, declared[group], named) for group in GROUPS}
     with naming_other_formats(path):
         try:
-            rows = _read(path, groups, named, encoding, decimal, max_gap, notes)
+            with open_text(path, encoding) as stream:
+                header = find_header(stream, _needed_titles(groups, named), path)
+                indices, either = _columns(header, groups, named)
+                rows = read_episodes(
+                    stream, header, indices, ["reward"], either, named, decimal, max_gap, notes
+                )
         except MempiError:
             is_model = path.suffix.lower() in (".pomdp", ".mdp", ".npz")
             require(not is_model, f"{path}: this is a model and not a log; use env=file")
             raise
 
-    quantities, count = Quantities(rows, binning, notes), len(rows.episodes.rows)
+    quantities, count = Quantities(rows, binning, notes), len(rows.rows)
     outputs, actions = quantities.actuators(groups["actuators"])
     choices = prod(len(output.values) for output in outputs)
     state_cases = count / _ROWS_PER_PAIR / choices
@@ -101,7 +106,7 @@ def read_log(
     runs_on = not numbered and (sensors is not None or "time" in rows.columns or unmarked)
     terminated = _terminated(rows, states * choices + actions, runs_on, quantities.choices, doubts)
     log = EpisodeLog(
-        lengths=torch.from_numpy(rows.episodes.lengths),
+        lengths=torch.from_numpy(rows.lengths),
         terminated=torch.from_numpy(terminated),
         states=torch.from_numpy(states),
         observations=torch.from_numpy(observations),
@@ -114,7 +119,7 @@ def read_log(
         state_variables=tuple(variables),
         sensors=tuple(inputs),
         actuators=tuple(outputs),
-        time_step=rows.episodes.period and float(f"{rows.episodes.period:.3g}"),
+        time_step=rows.period and float(f"{rows.period:.3g}"),
         runs_on=runs_on,
         choices=tuple(quantities.choices),
         doubts=tuple(doubts),
@@ -124,48 +129,36 @@ def read_log(
     return log
 
 
-def _read(
-    path: Path,
-    groups: dict[str, list[Entry]],
-    named: Mapping[str, str],
-    encoding: str | None,
-    decimal: str | None,
-    max_gap: float | None,
-    notes: list[str],
-) -> Rows:
-    """The rows. The state's group is emptied if the log has none."""
-    optional_state = groups["state"][0].standard and "state" not in named
+def _needed_titles(groups: Mapping[str, list[Entry]], named: Mapping[str, str]) -> dict[str, str]:
+    """Each title that the header must have, with what to do if it is missing."""
     needed = {}
-    for entry in (*groups["sensors"], *groups["actuators"], *([] if optional_state else groups["state"])):
-        if entry.change_of is None:
+    for entry in (*groups["sensors"], *groups["actuators"], *groups["state"]):
+        if entry.change_of is None and (entry.key != "state" or "state" in named):
             advice = _NAME_THE_COLUMNS.format(entry.name) if entry.standard else f"check env.{entry.group}"
             needed[entry.title] = advice
     needed |= {title: f"check env.columns.{role}" for role, title in named.items()}
     needed.setdefault(named.get("reward", "reward"), _NO_REWARD)
-    with open_text(path, encoding) as stream:
-        header = find_header(stream, needed, path)
-        read = [entry for group in groups.values() for entry in group if entry.change_of is None]
-        indices = _indices(header, {entry.key: entry.title for entry in read})
-        indices |= _indices(header, {"reward": named.get("reward", "reward")})
-        roles = find_roles(header, named, indices.values())
-        standard = all(entry.standard for entry in read)
-        # On a robot, a column called state is as likely the mode of its program.
-        if optional_state and not ("state" in indices and (groups["sensors"][0].standard or "step" in roles)):
-            indices.pop("state", None)
-            groups["state"] = []
-        of_episodes = "state" in indices
-        if of_episodes and standard and {"episode", "step"} <= roles.keys() and "time" not in named:
-            roles.pop("time", None)
-        either = [
-            entry.key
-            for entry in read
-            if entry.key in indices and not (entry.standard and of_episodes) and not _is_discrete(entry)
-        ]
-        return read_rows(stream, header, indices | roles, ["reward"], either, named, decimal, max_gap, notes)
+    return needed
 
 
-def _indices(header: Header, titles: Mapping[str, str]) -> dict[str, int]:
-    return {key: index for key, title in titles.items() if (index := header.find(title)) is not None}
+def _columns(
+    header: Header, groups: dict[str, list[Entry]], named: Mapping[str, str]
+) -> tuple[dict[str, int], list[str]]:
+    """Each column's index, and those that may be measurements. Empties the state's group if there is none."""
+    read = [entry for group in groups.values() for entry in group if entry.change_of is None]
+    titles = {entry.key: entry.title for entry in read} | {"reward": named.get("reward", "reward")}
+    indices = {key: index for key, title in titles.items() if (index := header.find(title)) is not None}
+    roles = find_roles(header, named, indices.values())
+    # On a robot, a column called state is as likely the mode of its program.
+    optional_state = groups["state"][0].standard and "state" not in named
+    if optional_state and not ("state" in indices and (groups["sensors"][0].standard or "step" in roles)):
+        indices.pop("state", None)
+        groups["state"] = []
+    of_episodes, standard = "state" in indices, all(entry.standard for entry in read)
+    if of_episodes and standard and {"episode", "step"} <= roles.keys() and "time" not in named:
+        roles.pop("time", None)
+    read = [entry for entry in read if entry.key in indices and not (entry.standard and of_episodes)]
+    return indices | roles, [entry.key for entry in read if not _is_discrete(entry)]
 
 
 def _is_discrete(entry: Entry) -> bool:
@@ -183,11 +176,10 @@ def _as_one(name: str, parts: Sequence[Sensor]) -> Sensor:
 
 
 def _terminated(
-    rows: Rows, pairs: np.ndarray, runs_on: bool, choices: list[str], doubts: list[str]
+    rows: Episodes, pairs: np.ndarray, runs_on: bool, choices: list[str], doubts: list[str]
 ) -> np.ndarray:
     """[E] bool. pairs: [N], each row's state and action as one number."""
-    episodes = rows.episodes
-    lengths, ended = episodes.lengths, episodes.ended
+    lengths, ended = rows.lengths, rows.ended
     longest = lengths == lengths.max()
     if ended is None:
         if not rows.columns.keys() & {"episode", "step", "time"}:
@@ -199,8 +191,8 @@ def _terminated(
             "no column says how episodes ended, so "
             + ("all count as cut off" if runs_on else "the longest count as cut off and the others as ended")
         )
-        return ~longest & ~episodes.broken & (not runs_on)
-    if episodes.flagged_by_done and longest.sum() > 1 and ended[longest].all():
+        return ~longest & ~rows.broken & (not runs_on)
+    if rows.flagged_by_done and longest.sum() > 1 and ended[longest].all():
         lasts = np.cumsum(lengths) - 1
         # A true end comes of certain states and actions. A time limit stops any, also those that go on
         # elsewhere.

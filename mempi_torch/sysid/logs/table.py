@@ -27,7 +27,10 @@ _NOT_A_UNIT = re.compile(r"[-+]?(nan|inf|infinity|ovf)|#n/a", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds texts[codes[i]] and is on line lines[i]. Rows that repeat a text mostly share its code."""
+    """Row i holds texts[codes[i]] and is on line lines[i]. Rows that repeat a text mostly share its code.
+
+    name: what messages call it. title, unit: as in the file. mark: the decimal mark of its numbers.
+    """
 
     path: Path
     name: str
@@ -36,13 +39,24 @@ class Column:
     lines: np.ndarray
     title: str = ""
     unit: str = ""
+    mark: str = "."
 
     def about(self, code: int) -> str:
         """The place, column and value where a text first appears."""
-        line = self.lines[(self.codes == code).argmax()]
-        return f"{self.path}:{line}: {self.name} {quoted(self.texts[code])}"
+        return f"{self.path}:{self.lines[self.codes == code].min()}: {self.name} {quoted(self.texts[code])}"
 
-    def require_text(self) -> None:
+    def refuse(self, wrong: np.ndarray, fault: str) -> None:
+        """Raise for the first row that is `wrong`, [N] bool, if there is one."""
+        if wrong.any():
+            raise MempiError(f"{self.about(self.codes[wrong.argmax()])} {fault}")
+
+    def only(self, rows: np.ndarray) -> "Column":
+        """These rows in this order, without the texts that none of them holds."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return replace(self, texts=[self.texts[k] for k in used], codes=codes, lines=self.lines[rows])
+
+    def require_filled(self) -> None:
+        """Every cell must hold some readable text."""
         joined = "".join(self.texts)
         for pattern, fault in (
             (UNDECODED, f"is not text in the file's assumed encoding; {ENCODING_ADVICE}"),
@@ -51,9 +65,6 @@ class Column:
             if pattern.search(joined):
                 code = next(k for k, text in enumerate(self.texts) if pattern.search(text))
                 raise MempiError(f"{self.about(code)} {fault}")
-
-    def require_filled(self) -> None:
-        self.require_text()
         if "" in self.texts:
             raise MempiError(
                 f"{self.about(self.texts.index(''))} is empty; fill it in, or delete the episode"
@@ -62,7 +73,8 @@ class Column:
 
 @dataclass
 class Table:
-    """
+    """columns: by name. lines: each row's line in the file.
+
     interruptions: the rows that come just after a repeated header or a damaged line.
     damaged, first_damage: how many lines had the wrong number of cells, and the refusal for the first.
     """

@@ -35,11 +35,11 @@ _DAY = 86400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def seconds(column: Column, mark: str) -> tuple[np.ndarray, bool]:
+def seconds(column: Column) -> tuple[np.ndarray, bool]:
     """[N] float64 with NaN where a cell is no time, and whether the unit is known and not assumed."""
     if 2 * sum(":" in text for text in column.texts) > len(column.texts):
         return _clock_seconds(column), True
-    values = numbers_or_nan(column, mark)
+    values = numbers_or_nan(column)
     if np.isnan(values).all():
         raise MempiError(
             f"{column.about(0)} is not a time; write seconds, 12:30:00.25 or 2024-05-17T12:30:00.25 under "
@@ -85,11 +85,10 @@ def _moment(text: str, day_first: bool) -> float:
             moment = datetime.fromisoformat(text.removesuffix(" UTC"))
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
         first, second, third, hour, minute, rest, half = found.groups()
-        hours = int(hour or 0) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
-        time = 3600 * hours + 60 * int(minute) + float(rest.replace(",", "."))
         if hour is None and (first or half):  # beside a date, 12:30 is no count of minutes and seconds
-            hours = int(minute) % 12 + 12 * (half.upper() == "PM") if half else int(minute)
-            time = 3600 * hours + 60 * float(rest)
+            hour, minute, rest = minute, rest, "0"
+        hours = int(hour or 0) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
+        time = 3600 * hours + 60 * float(minute) + float(rest.replace(",", "."))
         if first is None:
             return time
         if len(first) == 4:
