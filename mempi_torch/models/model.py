@@ -170,5 +170,6 @@ class Model:
 
 def converted(model: Model, convert: Callable[[Tensor], Tensor]) -> Model:
     """The model with `convert` applied to each of its tensors."""
-    tensors: dict[str, Any] = {name: getattr(model, name) for name in TENSORS}
-    return replace(model, **{name: convert(one) for name, one in tensors.items() if one is not None})
+    present = (name for name in TENSORS if getattr(model, name) is not None)
+    tensors: dict[str, Any] = {name: convert(getattr(model, name)) for name in present}
+    return replace(model, **tensors)

@@ -2,37 +2,36 @@
 
 from collections.abc import Iterator
 
-from mempi_torch.sysid.fitting.fit import WHOLE_STEP, Fit
 from mempi_torch.sysid.fitting.free_runs import FreeRuns
 from mempi_torch.sysid.fitting.model import TIMING
-from mempi_torch.sysid.fitting.solver import UNEXPLAINED
+from mempi_torch.sysid.fitting.solver import UNEXPLAINED, WHOLE_STEP, Fit
 
 _AT_END = 2e-3  # of a range
 
 
 def doubts(fit: Fit) -> Iterator[str]:
     """The gravest first."""
-    names, solution = fit.model.plant.ranges.names, fit.solution
+    names = fit.model.plant.ranges.names
     yield from _of_predictions(fit)
-    if solution.unexplained > UNEXPLAINED:
-        what = "readings were left out" if solution.span == 1 else "log counted for little"
+    if fit.unexplained > UNEXPLAINED:
+        what = "readings were left out" if fit.span == 1 else "log counted for little"
         yield (
-            f"{solution.unexplained:.0%} of the {what}, as glitches, pushes or motion that the simulator "
+            f"{fit.unexplained:.0%} of the {what}, as glitches, pushes or motion that the simulator "
             "cannot explain"
         )
-    for group in solution.intervals.tangled:
+    for group in fit.intervals.tangled:
         yield (
             f"{listed([names[k] for k in group])} cannot be told apart by this log; "
             "measure one of them, and leave it out of fit"
         )
-    for k in solution.intervals.idle:
+    for k in fit.intervals.idle:
         yield f"the log says little about {names[k]}; record motion in which it matters, or do not fit it"
     if fit.refused is None:
         yield from _of_ranges(fit)
     if not fit.knows_delay:
         yield "the log says little about the delay; record with commands that change more often"
-    elif fit.delay > fit.longest - WHOLE_STEP > 0:
-        yield f"the delay is the longest that was tried, {fit.longest} steps; raise --max-delay"
+    elif fit.delay > fit.model.max_delay - WHOLE_STEP > 0:
+        yield f"the delay is the longest that was tried, {fit.model.max_delay} steps; raise --max-delay"
     for name in fit.model.plant.rebuilt:
         yield (
             f"{name} is fitted but will not be randomised, since the simulator cannot take a value for "
@@ -45,7 +44,7 @@ def listed(names: list[str]) -> str:
 
 
 def _of_predictions(fit: Fit) -> Iterator[str]:
-    held_out, check = fit.solution.held_out, fit.check
+    held_out, check = fit.held_out, fit.check
     if held_out.bad.any():
         yield (
             f"the fit predicts held-out segments badly: {_worst(held_out)}, so do not trust the intervals; "
@@ -80,9 +79,9 @@ def _worst(runs: FreeRuns) -> str:
 
 def _of_ranges(fit: Fit) -> Iterator[str]:
     """A wider range helps only if the log pins the parameter down, and the simulator explains the log."""
-    ranges, solution = fit.model.plant.ranges, fit.solution
-    vague = {*solution.intervals.idle, *(k for group in solution.intervals.tangled for k in group)}
-    for k, place in enumerate(solution.candidate[:TIMING].tolist()):
+    ranges = fit.model.plant.ranges
+    vague = {*fit.intervals.idle, *(k for group in fit.intervals.tangled for k in group)}
+    for k, place in enumerate(fit.candidate[:TIMING].tolist()):
         if min(place, 1 - place) < _AT_END:
             side, end = ("low", float(ranges.low[k])) if place < 0.5 else ("high", float(ranges.high[k]))
             if end == 0:

@@ -23,20 +23,20 @@ def periods_of(before: Tensor, after: Tensor) -> Tensor:
     return periods
 
 
-def nudged(centre: Tensor, steps: Tensor) -> Tensor:
-    """[1 + 2X, ..., X or more]: the centre, then each of the first X entries raised, then each lowered."""
-    shifts = torch.eye(len(steps), centre.shape[-1], dtype=centre.dtype) * steps[:, None]
+def nudged(centre: Tensor, steps: Tensor | float) -> Tensor:
+    """[1 + 2X, ..., X]: the centre, then with each entry raised by its step, then with each lowered."""
+    shifts = torch.eye(centre.shape[-1], dtype=centre.dtype) * steps
     shifts = torch.cat([torch.zeros_like(shifts[:1]), shifts, -shifts])
     return centre + shifts.view(len(shifts), *[1] * (centre.ndim - 1), -1)
 
 
-def slopes(results: Tensor, steps: Tensor) -> Tensor:
+def slopes(results: Tensor, steps: Tensor | float) -> Tensor:
     """[..., X], from the results [1 + 2X, ...] at the points of `nudged`. A step of 0 gives a slope of 0.
 
     Where the two sides disagree, one of them has crossed a wrap or a switch, and the gentler one counts.
     """
-    centre, raised, lowered = results.split([1, len(steps), len(steps)])
-    ahead, behind = raised - centre, centre - lowered
+    raised, lowered = results[1:].chunk(2)
+    ahead, behind = raised - results[0], results[0] - lowered
     gentler = ahead.where(ahead.abs() < behind.abs(), behind)
     change = ((ahead + behind) / 2).where((ahead - behind).abs() <= gentler.abs(), gentler)
-    return change.nan_to_num(0, 0, 0).movedim(0, -1) / steps.where(steps > 0, 1)
+    return change.nan_to_num(0, 0, 0).movedim(0, -1) / (steps + (steps == 0))

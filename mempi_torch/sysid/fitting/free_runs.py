@@ -7,7 +7,7 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from mempi_torch.sysid.fitting.differences import nudged, shortest, slopes
+from mempi_torch.sysid.fitting.differences import shortest, slopes
 from mempi_torch.sysid.fitting.model import Model
 from mempi_torch.sysid.fitting.recording import Recording, Segments, can_mix, windows
 from mempi_torch.sysid.fitting.shooting import Shooting
@@ -111,11 +111,8 @@ def _uncommanded(model: Model, candidate: Tensor, some: Segments, starts: Tensor
     commands = model.recording.commands
     steady = commands.mean(0) if can_mix(model.plant.simulator) else commands.median(0).values
     still = model.on(replace(model.recording, commands=steady.expand_as(commands)))
-    advances, state, errors = (
-        [one.advancing(candidate[None], some) for one in (model, still)],
-        starts[None],
-        [],
-    )
+    advances = [one.advancing(candidate[None], some) for one in (model, still)]
+    state, errors = starts[None], []
     for step in range(int(some.steps.max())):
         state, error = advances[step >= opening](state, step)
         errors.append(error[0])
@@ -124,9 +121,7 @@ def _uncommanded(model: Model, candidate: Tensor, some: Segments, starts: Tensor
 
 def start_slopes(model: Model, candidate: Tensor, some: Segments, starts: Tensor) -> Tensor:
     """[W, L, K, D]: how a free run's errors change with its start, in scales of the state."""
-    steps = torch.full_like(model.scales, model.nudge)
-    around = nudged(starts, steps * model.scales)
-    return slopes(model.unaided(candidate.expand(len(around), -1), some, around), steps)
+    return slopes(model.nudged_runs(candidate, 0, some, starts), model.nudge)
 
 
 def _deviations(model: Model, slope: Tensor, opening: int, noise: Tensor) -> Tensor:

@@ -8,13 +8,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import t as student
 from torch import Tensor
 
-from mempi_torch.sysid.fitting.model import TIMING
+from mempi_torch.sysid.fitting.kalman import Track
+from mempi_torch.sysid.fitting.model import TIMING, Model
+from mempi_torch.sysid.fitting.recording import Segments
 
 CONFIDENCE = 0.99
 _VAGUE = 0.25  # of its range: a parameter that could be further than this from its estimate is not determined
 _LEAST_FREEDOM = 5  # a few long windows still hold several independent errors each
 _NARROW = 0.05  # the same: drawing one from so narrow an interval does no harm
 _TANGLED = 5.0  # times narrower would its interval be, were the others known
+_BLIND = 3e-4  # of what the parameters do to the readings one by one
 
 
 class Intervals(NamedTuple):
@@ -74,3 +77,38 @@ def intervals_of(errors: Tensor, slope: Tensor, blind: Tensor, others: Sequence[
         joint = spread(free)[0]
     fixed = {k: [j for j in range(count) if j != k and related[k, j]] for k in range(count) if not free[k]}
     return Intervals(reach[:count], float(reach[-1]), tangled, idle, joint[:count], fixed)
+
+
+def unidentifiable_directions(model: Model, candidate: Tensor, segments: Segments, track: Track) -> Tensor:
+    """[P + 2, P + 2]: the projection onto changes of the parameters that leave the readings as they are.
+
+    The state may change along with them. A motor's gain and its resistance may differ only in the size of a
+    current that no sensor reads. A filter with fixed gains would seem to see that size, so this asks the
+    simulator alone.
+    """
+    count = len(candidate[:TIMING])
+    projection = candidate.new_zeros(count + 2, count + 2)
+    if not count:
+        return projection
+    effect, start = _slopes(model, candidate, segments, track).tensor_split([count], 2)
+    sizes = effect.norm(dim=(0, 1))
+    scale = sizes.where(sizes > 0, 1)
+    unexplained = (effect - start @ torch.linalg.pinv(start, rtol=1e-9) @ effect).flatten(0, 1)
+    # One with no effect in these short windows may still have one elsewhere.
+    unexplained = torch.cat([unexplained / scale, (sizes == 0).double().diag()])
+    _, strengths, directions = torch.linalg.svd(unexplained, full_matrices=False)
+    blind = torch.linalg.qr((directions[strengths < _BLIND] / scale).T).Q
+    projection[:count, :count] = blind @ blind.T
+    return projection
+
+
+def _slopes(model: Model, candidate: Tensor, segments: Segments, track: Track) -> Tensor:
+    """[windows, readings, P + D], of unaided predictions, with each window scaled to the same weight."""
+    windows = Segments(segments.first + model.settling, segments.steps - model.settling)
+    windows, starts = windows.shortened(2 * model.settling + 8), track.state[:, model.settling]
+    errors = model.nudged_runs(candidate, len(candidate[:TIMING]), windows, starts) / model.spread
+    raised, lowered = (errors[1:] - errors[0]).flatten(2).nan_to_num(0, 0, 0).chunk(2)
+    sizes = (raised - lowered).norm(dim=(0, 2))
+    bends = (raised + lowered).norm(dim=(0, 2)) / sizes
+    smooth = bends <= 2 * bends.nanmedian()  # the rest met a limit or a switch
+    return ((raised - lowered)[:, smooth] / sizes[smooth, None]).movedim(0, -1)

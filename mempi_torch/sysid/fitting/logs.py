@@ -115,9 +115,7 @@ def _period(path: Path, found: RobotLog, given: float | None, step: float | None
         return given, "by --period"
     if found.period is not None:
         return found.period, f"by the column {found.clock!r}"
-    ticks = np.concatenate(
-        [[], *(np.diff(found.time[r]) for r in found.stretches() if found.time is not None)]
-    )
+    ticks = found.ticks
     if step is None or not ticks.any():
         return None, f"the column {found.clock!r} gives no period" if found.clock else "there is no clock"
     if (ticks == 1).all() and abs(step - 1) > _NEAR:
@@ -198,18 +196,15 @@ def _stretches(source: Source, sensors: Sequence[Sensor], actuators: Sequence[Ac
     readings, commands = (np.stack([found.columns[p.name] for p in some], 1) for some in (sensors, actuators))
     # Without a clock, nothing says how long a gap was.
     time, broken = np.arange(len(readings)) * period, np.zeros_like(found.broken)
-    if found.time is not None:
-        ticks = np.concatenate([np.diff(found.time[rows]) for rows in found.stretches()])
-        if ticks.any():
-            time, broken = (found.time - found.time[0]) * (period / ticks.mean()), found.broken
-    stretches, idle = [], _idle(found)
-    for whole, gap in zip(found.stretches(), broken, strict=True):
-        numbers = np.arange(whole.start, whole.stop)[~idle[whole]]
-        for rows in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1) if len(numbers) else ():
-            stretches.append(
-                Stretch(time[rows], readings[rows], commands[rows], bool(gap), np.ones(len(rows)))
-            )
-    return stretches
+    if found.time is not None and found.ticks.any():
+        time, broken = (found.time - found.time[0]) * (period / found.ticks.mean()), found.broken
+    kept = np.flatnonzero(~_idle(found))
+    owners = np.repeat(np.arange(len(found.lengths)), found.lengths)
+    cuts = np.flatnonzero((np.diff(kept) > 1) | (np.diff(owners[kept]) > 0)) + 1
+    return [
+        Stretch(time[rows], readings[rows], commands[rows], bool(broken[owners[rows[0]]]), np.ones(len(rows)))
+        for rows in np.split(kept, cuts)
+    ]
 
 
 def _idle(found: RobotLog) -> np.ndarray:

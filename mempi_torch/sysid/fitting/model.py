@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.errors import require
-from mempi_torch.sysid.fitting.differences import periods_of, shortest
+from mempi_torch.sysid.fitting.differences import nudged, periods_of, shortest
 from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.recording import Recording, Segments, can_mix
-from mempi_torch.sysid.fitting.sampled_states import Moves
 
 # From states [C, S, D] and the number of a row, to the next states and the errors of its readings [C, S, K].
 Advance = Callable[[Tensor, int], tuple[Tensor, Tensor]]
@@ -25,17 +24,19 @@ class Model:
 
     settling: the steps in which a segment finds its state. They are not scored.
     nudge: the step of finite differences, as a share of a range or a scale.
+    max_delay: the longest delay to try, in steps.
     blends: whether a delay between whole steps can mix two commands. Indices cannot be mixed.
     as_given: the candidate with the env's own parameters, and no delay.
     own_drift, own_noise: [D] and [K], the deviations of the randomness that the simulator has already.
     """
 
-    def __init__(self, plant: Plant, recording: Recording, moves: Moves) -> None:
-        self.plant, self.recording, self.moves = plant, recording, moves
+    def __init__(self, plant: Plant, recording: Recording) -> None:
+        self.plant, self.recording, moves = plant, recording, plant.moves
+        self.max_delay = 0
         self.state_periods = periods_of(moves.state, moves.next_state)
         seen = periods_of(moves.readings, moves.next_readings)
         self.periods = recording.periods.where(recording.periods > 0, seen)
-        state, readings = plant.predicted(moves)
+        state, readings = plant.predicted().tensor_split([moves.state.shape[1]], 1)
         whole = (state == state.round()).all(0) | (moves.next_state == moves.next_state[0]).all(0)
         self.scales = moves.next_state.std(0).where(~whole, 0)
         require(
@@ -67,6 +68,20 @@ class Model:
     def delay(self, candidate: Tensor) -> float:
         return float(candidate[WHOLE] + candidate[FRACTION] * self.blends)
 
+    def with_delays(self, candidates: Tensor, delays: range, fraction: float = 0.0) -> Tensor:
+        """[C × delays, P + 3]: each of `candidates` with each whole number of steps, and `fraction` more."""
+        result = candidates.view(-1, 1, candidates.shape[-1]).repeat(1, len(delays), 1)
+        result[:, :, FRACTION], result[:, :, WHOLE] = fraction, torch.tensor(delays)
+        return result.flatten(0, 1)
+
+    def best_delay(self, candidates: Tensor, costs: Callable[[Tensor], Tensor]) -> Tensor:
+        """The cheapest of `candidates` with any whole delay. Its fraction cannot take it past `max_delay`."""
+        tried = self.with_delays(candidates, range(self.max_delay + 1))
+        best = tried[costs(tried).argmin()]
+        if self.blends and best[WHOLE] == self.max_delay:
+            best[FRACTION], best[WHOLE] = 1, self.max_delay - 1
+        return best
+
     def advancing(self, candidates: Tensor, segments: Segments) -> Advance:
         """candidates: [C, P + 3]."""
         recording, rows = self.recording, segments.rows
@@ -81,25 +96,21 @@ class Model:
         arriving, first_stages = newer + fraction * (older - newer), recording.stages[rows.T]
         ticks = (1 + recording.slowness[rows.T][:, None]) * (1 + timing * recording.jitter[rows.T][:, None])
         on_time = not recording.slowness.any() and not recording.jitter.any()
-        low, high = self.moves.state.amin(0), self.moves.state.amax(0)
+        low, high = self.plant.moves.state.amin(0), self.plant.moves.state.amax(0)
 
-        def stepped(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
+        def at_stage(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
             state, commands = state.flatten(0, 1), commands.flatten(0, 1)
-            result = torch.cat(stepper(state, commands, stage, length), 1)
+            result = stepper(state, commands, stage, length)
             if not result.sum().isfinite():  # an estimate can leave the physics, as with a level below 0
-                inside = torch.cat(stepper(state.nan_to_num().clamp(low, high), commands, stage, length), 1)
+                inside = stepper(state.nan_to_num().clamp(low, high), commands, stage, length)
                 result = result.where(result.isfinite().all(1, keepdim=True), inside)
             return result.view(len(candidates), len(segments), -1)
 
-        def staged(
-            state: Tensor, commands: Tensor, stages: Tensor, length: Tensor | None = None
-        ) -> list[Tensor]:
-            if self.plant.simulator.time_invariant:
-                return list(stepped(state, commands, 0, length).tensor_split([state.shape[2]], 2))
-            first, *others = stages.unique().tolist()
-            result = stepped(state, commands, first, length)
+        def staged(state: Tensor, commands: Tensor, stages: Tensor, length: Tensor | None) -> list[Tensor]:
+            first, *others = [0] if self.plant.simulator.time_invariant else stages.unique().tolist()
+            result = at_stage(state, commands, first, length)
             for stage in others:
-                result = stepped(state, commands, stage, length).where((stages == stage)[:, None], result)
+                result = at_stage(state, commands, stage, length).where((stages == stage)[:, None], result)
             return list(result.tensor_split([state.shape[2]], 2))
 
         def advance(state: Tensor, step: int) -> tuple[Tensor, Tensor]:
@@ -108,7 +119,7 @@ class Model:
             for substep in range(substeps):
                 commands, stages = arriving[step * substeps + substep], first_stages[step] + substep
                 if not on_time and length is None:  # a longer tick is a part of a step, and then a whole one
-                    move = shortest(staged(state, commands, stages)[0] - state, self.state_periods)
+                    move = shortest(staged(state, commands, stages, None)[0] - state, self.state_periods)
                     state = state + move * (self.scales > 0) * (tick - 1)
                 state, readings = staged(state, commands, stages, length)
             return state, shortest(measured[step] - readings, self.periods)
@@ -122,3 +133,13 @@ class Model:
             state, error = advance(state, step)
             errors.append(error)
         return torch.stack(errors, 2).where(segments.live[:, :, None], 0)
+
+    def nudged_runs(self, candidate: Tensor, count: int, segments: Segments, starts: Tensor) -> Tensor:
+        """`unaided` at the points of `nudged`, for the candidate's first `count` entries and then the start.
+
+        starts: [S, D]. Returns [1 + 2 (count + D), S, L, K].
+        """
+        shifts = nudged(candidate.new_zeros(count + len(self.scales)), self.nudge)
+        candidates = candidate.repeat(len(shifts), 1)
+        candidates[:, :count] += shifts[:, :count]
+        return self.unaided(candidates, segments, starts + (shifts[:, count:] * self.scales)[:, None])

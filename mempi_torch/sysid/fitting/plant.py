@@ -1,6 +1,6 @@
 """A simulator as a plain function of its parameters, its state and the commands."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from copy import deepcopy
 from numbers import Real
@@ -8,7 +8,6 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.devices import generator_for, widest_float
 from mempi_torch.runtime.errors import MempiError, require, suggestion
 from mempi_torch.simulation.checks.guard import blaming
@@ -16,12 +15,12 @@ from mempi_torch.simulation.contract import Simulator
 from mempi_torch.sysid.fitting.differences import periods_of, shortest
 from mempi_torch.sysid.fitting.noise_free import NoiseFree
 from mempi_torch.sysid.fitting.ranges import Ranges
-from mempi_torch.sysid.fitting.recording import continuous_columns
-from mempi_torch.sysid.fitting.sampled_states import Moves
+from mempi_torch.sysid.fitting.recording import Recording, continuous_columns
+from mempi_torch.sysid.fitting.sampled_states import sample_moves
 
 # From a state [B, D], commands [B, A], the stage and perhaps each step's length [B] in `time_step`s,
-# to the next state and its readings [B, K].
-Stepper = Callable[[Tensor, Tensor, int, Tensor | None], tuple[Tensor, Tensor]]
+# to the next state and its readings side by side, [B, D + K].
+Stepper = Callable[[Tensor, Tensor, int, Tensor | None], Tensor]
 Builder = Callable[[Mapping[str, float]], Simulator]
 _PROBES = 256
 
@@ -30,7 +29,7 @@ class Plant:
     """It takes and gives float64 on the CPU, wherever and in whatever precision the simulator runs.
 
     build: makes the simulator again with other values for some of its constructor's `arguments`.
-    sensors: those whose readings it gives; by default all that are continuous.
+    recording: its sensors are those whose readings the plant gives. moves: steps that the simulator takes.
     nominal: [P], the parameters as they were given.
     rebuilt: those that `set_parameters` does not fully apply, so that each value needs its own simulator.
     stretches: whether `set_parameters` can change `time_step`, to follow the log's clock.
@@ -42,15 +41,16 @@ class Plant:
         build: Builder,
         arguments: Mapping[str, object],
         ranges: Ranges,
-        moves: Moves,
+        recording: Recording,
         device: torch.device,
-        sensors: Sequence[Sensor] | None = None,
+        seed: int,
     ) -> None:
         self.simulator, self.ranges, self._build, self._device = simulator, ranges, build, device
-        self._name, self._columns = type(simulator).__name__, list(continuous_columns(simulator, sensors))
+        self._name = type(simulator).__name__
+        self._columns = list(continuous_columns(simulator, recording.sensors))
+        self.moves = moves = sample_moves(simulator, recording, device, seed)
         self._inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
         self._generator = generator_for(device, "fit")
-        self._probes = Moves(*(part[:_PROBES] for part in moves))
         self._scales = torch.cat([moves.next_state, moves.next_readings], 1).std(0)
         self._periods = periods_of(torch.cat(moves[:2], 1), torch.cat(moves[3:], 1))
         # `reset` may write a parameter into the state.
@@ -59,7 +59,7 @@ class Plant:
         self._noise_free, self._noise_free_reset, self._roundings = True, False, 0
         self.dtype = widest_float(device)
         try:
-            self._probed(simulator)
+            self._probe(simulator)()
         except MempiError:  # such as a product with a float32 matrix
             self.dtype = torch.float32
         self._noise_free_reset = not self._is_function()
@@ -96,19 +96,19 @@ class Plant:
             )
         order = torch.cat([rows for rows, _ in groups]).argsort()
 
-        def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> tuple[Tensor, Tensor]:
+        def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
             results = [
                 one(state[rows], commands[rows], stage, None if length is None else length[rows])
                 for rows, one in groups
             ]
-            states, readings = zip(*results, strict=True)
-            return torch.cat(states)[order], torch.cat(readings)[order]
+            return torch.cat(results)[order]
 
         return step
 
-    def predicted(self, moves: Moves) -> tuple[Tensor, Tensor]:
-        """What follows each of `moves` without noise, with the parameters as they were given."""
-        return self._stepper(self.simulator, {}, len(moves.state))(moves.state, moves.commands, 0, None)
+    def predicted(self) -> Tensor:
+        """[M, D + K]: what follows each of `moves` without noise, with the parameters as they were given."""
+        state, _, commands, *_ = self.moves
+        return self._stepper(self.simulator, {}, len(state))(state, commands, 0, None)
 
     def ends(self, state: Tensor, commands: Tensor) -> Tensor:
         """[B] bool: whether this step would end an episode, with the parameters as they were given."""
@@ -131,7 +131,7 @@ class Plant:
         mistake = f"{self._name} changes its shapes when each episode has parameters of its own"
         require((first.shape, start.readings.shape) == shapes, mistake)
 
-        def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> tuple[Tensor, Tensor]:
+        def step(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
             state = first.where(self._constant, state).to(self._device, self.dtype)
             commands, noise_free = commands.to(self._device, torch.float32), NoiseFree(self._unrounded)
             with (
@@ -144,13 +144,17 @@ class Plant:
                 result = simulator.step(state, commands, stage, self._generator)
             require((result.state.shape, result.readings.shape) == shapes, mistake)
             self._roundings = noise_free.roundings
-            return result.state.cpu().double(), result.readings[:, self._columns].cpu().double()
+            return torch.cat(
+                [result.state.cpu().double(), result.readings[:, self._columns].cpu().double()], 1
+            )
 
         return step
 
-    def _probed(self, simulator: Simulator, **parameters: Tensor) -> Tensor:
-        step = self._stepper(simulator, parameters, len(self._probes.state))
-        return torch.cat(step(self._probes.state, self._probes.commands, 0, None), 1)
+    def _probe(self, simulator: Simulator, **parameters: Tensor) -> Callable[..., Tensor]:
+        """A function that takes one step from each of a few visited states, perhaps of another length."""
+        state, _, commands, *_ = (part[:_PROBES] for part in self.moves)
+        step = self._stepper(simulator, parameters, len(state))
+        return lambda length=None: step(state, commands, 0, length)
 
     def _distance(self, one: Tensor, other: Tensor) -> float:
         """Of the column that differs most, as a share of its spread."""
@@ -158,18 +162,16 @@ class Plant:
         return float((apart / self._scales.where(self._scales > 1e-12, 1)).max())
 
     def _is_function(self) -> bool:
-        step = self._stepper(self.simulator, {}, len(self._probes.state))
-        first, again = (
-            torch.cat(step(self._probes.state, self._probes.commands, 0, None), 1) for _ in range(2)
-        )
-        return max(self._distance(first, again), self._distance(first, self._probed(self.simulator))) < 1e-5
+        probe = self._probe(self.simulator)
+        first, again, afresh = probe(), probe(), self._probe(self.simulator)()
+        return max(self._distance(first, again), self._distance(first, afresh)) < 1e-5
 
     def _leave_out_fine_roundings(self) -> None:
-        rounded = self._probed(self.simulator)
+        rounded = self._probe(self.simulator)()
         for number in range(self._roundings):
             self._unrounded.add(number)
             try:
-                smooth = self._probed(self.simulator)
+                smooth = self._probe(self.simulator)()
             except MempiError:
                 smooth = rounded
             if not 0 < self._distance(rounded, smooth) < 0.3:
@@ -178,10 +180,10 @@ class Plant:
                 rounded = smooth
 
     def _follows_time_step(self) -> bool:
-        state, commands = self._probes.state, self._probes.commands
-        step, periods = self._stepper(self.simulator, {}, len(state)), self._periods[: state.shape[1]]
+        state, probe = self.moves.state[:_PROBES], self._probe(self.simulator)
+        periods = self._periods[: state.shape[1]]
         try:
-            usual, longer = (step(state, commands, 0, torch.full_like(state[:, 0], k))[0] for k in (1, 1.01))
+            usual, longer = (probe(torch.full_like(state[:, 0], k))[:, : len(periods)] for k in (1, 1.01))
         except MempiError:
             return False
         moves = shortest(usual - state, periods)
@@ -192,10 +194,9 @@ class Plant:
 
     def _draws(self) -> bool:
         """Whether `step` is random at all. If not, it runs twice as fast outside `NoiseFree`."""
-        noise_free, self._noise_free = self._probed(self.simulator), False
-        step, before = self._stepper(self.simulator, {}, len(noise_free)), self._generator.get_state()
-        plain = torch.cat(step(self._probes.state, self._probes.commands, 0, None), 1)
-        return self._distance(noise_free, plain) > 0 or not torch.equal(before, self._generator.get_state())
+        noise_free, self._noise_free = self._probe(self.simulator)(), False
+        probe, before = self._probe(self.simulator), self._generator.get_state()
+        return self._distance(noise_free, probe()) > 0 or not torch.equal(before, self._generator.get_state())
 
     def _nominal(self, name: str, arguments: Mapping[str, object]) -> float:
         """NaN for one that only the simulator's own `set_parameters` knows."""
@@ -226,9 +227,9 @@ class Plant:
                 self._build({name: end})
             except MempiError as error:
                 raise MempiError(f"fit.{name}: its range reaches {end:g}, but {error}") from error
-        built = self._probed(self._build({name: value}))
+        built = self._probe(self._build({name: value}))()
         try:
             values = torch.full((len(built),), value, dtype=torch.float64)
-            return self._distance(built, self._probed(self.simulator, **{name: values})) < 1e-5
+            return self._distance(built, self._probe(self.simulator, **{name: values})()) < 1e-5
         except MempiError:
             return False

@@ -6,15 +6,15 @@ import torch
 from matplotlib.figure import Figure
 
 from mempi_torch.sysid.fitting.differences import shortest
-from mempi_torch.sysid.fitting.fit import Fit
 from mempi_torch.sysid.fitting.recording import evenly
+from mempi_torch.sysid.fitting.solver import Fit
 
 _MOST_RUNS, _FITTED, _BEFORE = 10, "#d1495b", "#8fa3b8"
 
 
 def plotted(fit: Fit) -> bytes:
     """A PNG with a row for each sensor: some runs, and the predicted against the measured change in all."""
-    runs = fit.solution.held_out if fit.check is None else fit.check
+    runs = fit.held_out if fit.check is None else fit.check
     recording, windows, count = runs.recording, runs.windows, len(runs.recording.sensors)
     live, origin = windows.live, recording.readings[windows.first, None]
     # Each run is drawn without the leaps of its angles.

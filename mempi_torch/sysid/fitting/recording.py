@@ -109,6 +109,9 @@ class Segments:
     def shortened(self, steps: int) -> "Segments":
         return replace(self, steps=self.steps.clamp(max=steps))
 
+    def thinned(self, most: int) -> "Segments":
+        return self[evenly(len(self), most)]
+
 
 def evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most)).round().long()

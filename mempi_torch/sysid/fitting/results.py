@@ -9,11 +9,11 @@ import yaml
 
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.sysid.fitting.diagnostics import doubts, listed
-from mempi_torch.sysid.fitting.fit import Fit
 from mempi_torch.sysid.fitting.free_runs import FreeRuns
 from mempi_torch.sysid.fitting.intervals import CONFIDENCE
 from mempi_torch.sysid.fitting.plot import plotted
 from mempi_torch.sysid.fitting.recording import continuous_columns
+from mempi_torch.sysid.fitting.solver import Fit
 
 FORMAT_VERSION = 1
 NAME = "fitted"  # of the env and of the randomize preset
@@ -21,18 +21,18 @@ NAME = "fitted"  # of the env and of the randomize preset
 
 def document_of(fit: Fit) -> dict[str, Any]:
     """The content of fit.json."""
-    recording, solution, names = fit.model.recording, fit.solution, fit.model.plant.ranges.names
-    sensors, runs = [sensor.name for sensor in recording.sensors], solution.held_out
+    recording, names = fit.model.recording, fit.model.plant.ranges.names
+    sensors = [sensor.name for sensor in recording.sensors]
     return {
         "format_version": FORMAT_VERSION,
-        "parameters": fit.parameters(solution.intervals.reach),
+        "parameters": fit.parameters(fit.intervals.reach),
         "confidence": CONFIDENCE,
         "delay": round(fit.delay),
         "fractional_delay": fit.delay,
         "delay_range": list(fit.delays),
-        "noise": dict(zip(sensors, (solution.noise / recording.noise_share).tolist(), strict=True)),
-        "indistinguishable": [[names[k] for k in group] for group in solution.intervals.tangled],
-        "undetermined": [names[k] for k in solution.intervals.idle],
+        "noise": dict(zip(sensors, (fit.noise / recording.noise_share).tolist(), strict=True)),
+        "indistinguishable": [[names[k] for k in group] for group in fit.intervals.tangled],
+        "undetermined": [names[k] for k in fit.intervals.idle],
         "fixed_in_training": _fixed(fit),
         "logs": [*recording.accounts, *(fit.check.recording.accounts if fit.check else ())],
         "sensors_not_logged": [
@@ -42,11 +42,11 @@ def document_of(fit: Fit) -> dict[str, Any]:
         ],
         "rows_used": len(recording.readings),
         "rows_beyond_ends": fit.beyond_ends,
-        "unexplained_share": solution.unexplained,
-        "span": solution.span * recording.substeps,
+        "unexplained_share": fit.unexplained,
+        "span": fit.span * recording.substeps,
         "kept_starting_values": fit.refused is not None,
         "predicts_well": fit.predicts_well,
-        "held_out": _judgement(runs),
+        "held_out": _judgement(fit.held_out),
         "check": fit.check and _judgement(fit.check),
         "warnings": list(doubts(fit)),
     }
@@ -62,7 +62,7 @@ def _judgement(runs: FreeRuns) -> dict[str, dict[str, float]]:
 
 def _fixed(fit: Fit) -> dict[str, str]:
     """The fitted parameters that training does not draw, each with the reason."""
-    plant, intervals = fit.model.plant, fit.solution.intervals
+    plant, intervals = fit.model.plant, fit.intervals
     reasons = {}
     for k, partners in intervals.fixed.items():
         others = listed([plant.ranges.names[other] for other in partners] or ["the others"])
@@ -74,13 +74,13 @@ def _fixed(fit: Fit) -> dict[str, str]:
 
 def randomization_of(fit: Fit) -> dict[str, Any]:
     """The keys of `randomize`. Its noise is what the sensors have beyond the simulator's own."""
-    model, solution = fit.model, fit.solution
-    variances = (solution.noise / model.recording.noise_share).square() - model.own_noise.square()
+    model = fit.model
+    variances = (fit.noise / model.recording.noise_share).square() - model.own_noise.square()
     extra = variances.clamp(min=0).sqrt().tolist()
     return {
         "parameters": {
             name: [found["low"], found["high"]]
-            for name, found in fit.parameters(solution.intervals.joint_reach).items()
+            for name, found in fit.parameters(fit.intervals.joint_reach).items()
             if name not in model.plant.rebuilt
         },
         "noise": {one.name: size for one, size in zip(model.recording.sensors, extra, strict=True) if size},

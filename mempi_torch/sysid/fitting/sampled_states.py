@@ -24,6 +24,7 @@ class Moves(NamedTuple):
     next_readings: Tensor
 
 
+@torch.no_grad()
 def sample_moves(simulator: Simulator, recording: Recording, device: torch.device, seed: int) -> Moves:
     """Episodes under the log's commands and under random ones, until they stray far from the log."""
     generator, name = generator_for(device, seed, "wander"), type(simulator).__name__

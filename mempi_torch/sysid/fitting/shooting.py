@@ -19,7 +19,7 @@ from mempi_torch.sysid.fitting.starts import find_starts
 _WORTH = 4.0  # independent readings of each sensor in a window, since its errors hang together
 _FREEDOM = 4.0  # of the Student's t that the windows' errors follow, so that one with a push counts little
 _PULL, _START_PULL = 1.0, 0.3  # in deviations, for a parameter's whole range and for a state's scale
-_STRIDES, _START_STRIDES = (1.0, 0.4, 0.1, 0.0), (1.0, 0.3, 0.0)
+_STRIDES, _START_STRIDES = torch.tensor([1, 0.4, 0.1, 0]).double(), torch.tensor([1, 0.3, 0]).double()
 _LONGEST_MOVE = 0.25  # of a range, in one iteration
 _ITERATIONS, _START_ITERATIONS, _SETTLED = 12, 3, 0.03
 _SHARES = torch.logspace(-3, 0.5, 36, dtype=torch.float64)
@@ -80,12 +80,11 @@ class Shooting:
         weighed, relative = squares.add(1e-6).log().mean(2).div(2).exp()
         return weighed, relative
 
-    def fitted(self, candidate: Tensor, longest: int | None = None) -> Shot:
-        """Gauss-Newton, with the starts eliminated. longest: the most delay; None holds it as it is."""
+    def fitted(self, candidate: Tensor, longest: int = 0) -> Shot:
+        """Gauss-Newton, with the starts eliminated. longest: the most delay; 0 holds it as it is."""
         model, windows, count = self.model, self.windows, len(candidate[:WHOLE])
         starts, pull = self._opened(candidate[None])[0], _PULL * torch.eye(count, dtype=torch.float64)
-        pull[-1, -1] = _PULL / max(1, longest or 0)
-        strides, start_strides = (torch.tensor(some).double() for some in (_STRIDES, _START_STRIDES))
+        pull[-1, -1] = _PULL / max(1, longest)
         for iteration in range(_ITERATIONS):
             errors, effect, start_effect = self._linearised(candidate, starts)
             weights = self._weights(errors).sqrt()[:, None]
@@ -94,11 +93,11 @@ class Shooting:
             slope = weights[:, :, None] * (effect - start_effect @ (inverse @ effect))
             move = self._move(candidate, misses, slope, pull, longest)
 
-            tried = _shifted(candidate, strides[:, None] * move, longest)
-            along = -strides[:, None, None, None] * apply(inverse, effect @ move)
-            shifts = along - start_strides[:, None, None] * apply(inverse, errors)  # [strides, strides, W, D]
-            others = starts + shifts * model.scales
-            each = tried.repeat_interleave(len(start_strides), 0)
+            tried = _shifted(candidate, _STRIDES[:, None] * move, longest)
+            along = -_STRIDES[:, None, None, None] * apply(inverse, effect @ move)
+            shifts = along - _START_STRIDES[:, None, None] * apply(inverse, errors)
+            others = starts + shifts * model.scales  # [strides, start strides, W, D]
+            each = tried.repeat_interleave(len(_START_STRIDES), 0)
             costs = self._costs(self._errors(each, others.flatten(0, 1), windows))
             costs, chosen = costs.unflatten(0, others.shape[:2]).min(1)
             totals = costs.sum(1) + (self._from_given(tried) @ pull).square().sum(1)
@@ -110,11 +109,11 @@ class Shooting:
         noise = (left.square().sum(1) / windows.steps[:, None]).median(0).values.sqrt()
         return Shot(self.span, candidate, misses, slope, noise, float((weights < 0.5).double().mean()))
 
-    def _move(self, now: Tensor, misses: Tensor, slope: Tensor, pull: Tensor, longest: int | None) -> Tensor:
+    def _move(self, now: Tensor, misses: Tensor, slope: Tensor, pull: Tensor, longest: int) -> Tensor:
         """[P + 2], within the ranges. The last entry is in steps of delay."""
         low, high = (-now[:WHOLE]).clamp(-_LONGEST_MOVE, 0), (1 - now[:WHOLE]).clamp(0, _LONGEST_MOVE)
-        delay, moves = self.model.delay(now), bool(longest) and self.model.blends
-        low[-1], high[-1] = (max(-delay, -2), min((longest or 0) - delay, 2)) if moves else (0, 0)
+        delay, moves = self.model.delay(now), longest > 0 and self.model.blends
+        low[-1], high[-1] = (max(-delay, -2), min(longest - delay, 2)) if moves else (0, 0)
         free, move = low < high, torch.zeros_like(low)
         matrix = torch.cat([slope.flatten(0, 1), pull])[:, free].numpy()
         target = -torch.cat([misses.flatten(), self._from_given(now) @ pull]).numpy()
@@ -158,20 +157,15 @@ class Shooting:
 
     def _linearised(self, candidate: Tensor, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The errors [W, I], weighed afresh, and their slopes for the candidate and for the starts."""
-        model, count = self.model, len(candidate[:WHOLE])
-        steps = candidate.new_full((count + len(model.scales),), model.nudge)
-        shifts = nudged(torch.zeros_like(steps), steps)
-        candidates = candidate.repeat(len(shifts), 1)
-        candidates[:, :count] += shifts[:, :count]
-        errors = model.unaided(candidates, self.windows, starts + (shifts[:, count:] * model.scales)[:, None])
+        count = len(candidate[:WHOLE])
+        errors = self.model.nudged_runs(candidate, count, self.windows, starts)
         self._reweigh(errors[0])
         errors = self._scaled(errors)
-        effect, start_effect = slopes(errors, steps).tensor_split([count], 2)
+        effect, start_effect = slopes(errors, self.model.nudge).tensor_split([count], 2)
         return errors[0], effect, start_effect
 
     def _settled(self, candidates: Tensor, starts: Tensor, windows: Segments) -> Tensor:
-        scales = self.model.scales
-        steps, strides = torch.full_like(scales, self.model.nudge), torch.tensor(_STRIDES).double()
+        scales, steps = self.model.scales, self.model.nudge
 
         def errors_at(shifts: Tensor) -> Tensor:
             states = (starts + shifts * scales).flatten(0, 1)
@@ -180,7 +174,7 @@ class Shooting:
 
         for _ in range(_START_ITERATIONS):
             around = errors_at(nudged(torch.zeros_like(starts), steps))
-            shifts = -strides[:, None, None, None] * apply(self._inverse(slopes(around, steps)), around[0])
+            shifts = -_STRIDES[:, None, None, None] * apply(self._inverse(slopes(around, steps)), around[0])
             before, (after, best) = around[0].square().sum(2), errors_at(shifts).square().sum(3).min(0)
             starts = starts + shifts.take_along_dim(best[None, :, :, None], 0)[0] * scales
             if (after > 0.9 * before).double().mean() > 0.9:
@@ -188,7 +182,7 @@ class Shooting:
         return starts
 
 
-def _shifted(candidate: Tensor, moves: Tensor, longest: int | None) -> Tensor:
+def _shifted(candidate: Tensor, moves: Tensor, longest: int) -> Tensor:
     """[C, P + 3], from `moves`, [C, P + 2]. A delay that leaves its step carries into the whole steps."""
     result = candidate + torch.nn.functional.pad(moves, (0, 1))
     result[:, :FRACTION] = result[:, :FRACTION].clamp(0, 1)

@@ -1,7 +1,8 @@
 """The choice between the Kalman filter's fit and those of free runs, and the rows that are held out."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from math import ceil, floor
 
 import torch
 from torch import Tensor
@@ -11,28 +12,38 @@ from mempi_torch.sysid.fitting.free_runs import FreeRuns, free_runs
 from mempi_torch.sysid.fitting.intervals import Intervals, intervals_of
 from mempi_torch.sysid.fitting.kalman import USUAL
 from mempi_torch.sysid.fitting.model import TIMING, WHOLE, Model
-from mempi_torch.sysid.fitting.recording import Segments, cut
-from mempi_torch.sysid.fitting.search import first_estimate, refined
-from mempi_torch.sysid.fitting.shooting import Shot
-from mempi_torch.sysid.fitting.spans import Spans, acting_span, best_start, climbed, shooting_over, spans_of
+from mempi_torch.sysid.fitting.prediction_error import first_estimate, refined
+from mempi_torch.sysid.fitting.recording import Segments, cut, windows
+from mempi_torch.sysid.fitting.shooting import Shooting, Shot
+from mempi_torch.sysid.fitting.spans import SCREENED, acting_span, spans_of
 
+WHOLE_STEP = 0.2  # steps: a delay this near a whole number counts as that
 UNEXPLAINED = 0.05  # of the log; more is worth a warning
 _ROUNDS, _LAST_ROUNDS = 12, 3
 _WARY = 1.2  # deviations: with this, the noise is that of the calm rows even if 4 in 10 are wild
 _RIVAL = 6.6  # a delay whose sum of squares is less than this above the best is within the 99% interval
 _HELD_ROWS = 120, 600  # the fewest and the most in a block that is held out
+_DENSITY, _MOST_WINDOWS = 1.5, 200
+# A longer span has fewer windows, in which the parameters can bend to what the simulator lacks. So the
+# shortest stands if its longest runs err by less than this share of the motion.
+_GOOD_ENOUGH = 0.04
+_TIE = 1.01  # the Kalman filter's fit wins one, since feedback and random disturbances do not bias it
 
 Report = Callable[[str], None]
 
 
-class Solution(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fit:
     """candidate: [P + 3]. span: the rows that were predicted at a time, 1 for the Kalman filter.
 
     noise: [K], the sensors' deviations. unexplained: the share of the log that counted little or nothing.
     rivals: the delays that fit about as well as the best.
-    held_out: of the same fit without the rows that it predicts.
+    held_out: of the same fit without the rows that it predicts. check: on logs that were only predicted.
+    beyond_ends: the rows left out because the simulator would have ended the episode there.
+    refused: the candidate that gave way to the starting values, as it predicted worse than they do.
     """
 
+    model: Model
     candidate: Tensor
     span: int
     intervals: Intervals
@@ -40,6 +51,37 @@ class Solution(NamedTuple):
     unexplained: float
     rivals: list[float]
     held_out: FreeRuns
+    check: FreeRuns | None = None
+    beyond_ends: int = 0
+    refused: Tensor | None = None
+
+    def parameters(self, reach: Tensor) -> dict[str, dict[str, float]]:
+        ranges, places = self.model.plant.ranges, self.candidate[:TIMING]
+        ends = {"value": places, "low": places - reach, "high": places + reach}
+        values = {
+            key: ranges.values(end).clamp(ranges.low, ranges.high).tolist() for key, end in ends.items()
+        }
+        return {name: {key: values[key][k] for key in ends} for k, name in enumerate(ranges.names)}
+
+    @property
+    def delay(self) -> float:
+        return self.model.delay(self.candidate)
+
+    @property
+    def delays(self) -> tuple[int, int]:
+        """The fewest and the most whole steps to train for."""
+        reach = self.intervals.delay_reach * self.model.blends
+        ends = [self.delay - reach, self.delay + reach, *self.rivals]
+        return max(0, floor(min(ends) + WHOLE_STEP)), min(self.model.max_delay, ceil(max(ends) - WHOLE_STEP))
+
+    @property
+    def knows_delay(self) -> bool:
+        fewest, most = self.delays
+        return most - fewest < max(2, self.model.max_delay - 1)
+
+    @property
+    def predicts_well(self) -> bool:
+        return not any(runs.bad.any() for runs in (self.held_out, self.check) if runs is not None)
 
 
 class Solver:
@@ -48,40 +90,62 @@ class Solver:
     lead: the rows to skip after a gap. noise: [K], of the sensors, as known before the free runs.
     """
 
-    def __init__(self, model: Model, longest: int, seed: int, report: Report) -> None:
-        self.model, self.longest, self.report = model, longest, report
-        recording = model.recording
+    def __init__(self, model: Model, seed: int, report: Report) -> None:
+        self.model, self.report = model, report
+        recording, longest = model.recording, model.max_delay
         self.lead, self.delays = model.lead(longest), range(longest + (not model.blends))
         segments = cut(recording, self.lead, model.settling)
         held = _held(segments, model.settling)
         self.held, self.rest = (self._rows_of(segments[some]) for some in (held, ~held))
         report("trying values from all over the ranges")
-        first = first_estimate(model, segments[~held], longest, seed)
+        first = first_estimate(model, segments[~held], seed)
         self.filtered = refined(model, segments[~held], first, self.delays, _ROUNDS, _WARY, report)
         self.is_exact = self.filtered.is_exact
 
         # A sensor that the model cannot follow at all would pass for a noisy one, were it not smooth.
-        noise = self.filtered.noise.sensors.minimum(1.5 * recording.roughness)
+        noise = self.filtered.objective.noise.sensors.minimum(1.5 * recording.roughness)
         self.noise = (noise if self.is_exact else recording.roughness).maximum(1e-4 * model.spread)
         shortest, self.start = acting_span(model, self.lead, self.noise), self.filtered.candidate
         if not self.is_exact:
-            guesses = torch.stack([model.as_given, first.candidate, self.start])
-            self.start = best_start(model, guesses, self.lead, shortest, self.noise, longest)
-        self.spans: Spans = spans_of(model, self.start, self.lead, shortest, self.noise)
+            self.start = self._best_start(
+                torch.stack([model.as_given, first.candidate, self.start]), shortest
+            )
+        self.spans = spans_of(model, self.start, self.lead, shortest, self.noise)
 
-    def solved(self) -> Solution:
-        rival = self.filtered.candidate if self.is_exact else None
-        held_out = None if rival is None else self._judged(rival)
+    def solved(self) -> Fit:
+        held_out = self._judged(self.filtered.candidate) if self.is_exact else None
         if held_out is not None and held_out.as_expected:
             return self._filtered(held_out)
-        shots, chosen = climbed(
-            self.model, self.start, rival, self.lead, self.spans, self.noise, self.longest, self.report
-        )
-        if held_out is not None and chosen < 0:
+        # A fit for each span, each from the last. The delay shows in the quickest motions, so only the first
+        # may change it.
+        model, lead, shots = self.model, self.lead, list[Shot]()
+        for span in self.spans.ladder:
+            self.report(f"free runs of {span} rows")
+            shooting = self._shooting(model, lead, span)
+            start, max_delay = (shots[-1].candidate, 0) if shots else (self.start, model.max_delay)
+            shots.append(shooting.fitted(start, max_delay))
+            lead = model.lead(model.delay(shots[0].candidate))
+        # All are judged over the longest span, whose own fit gives the starts.
+        rivals = [self.filtered.candidate] if self.is_exact else []
+        candidates = torch.stack([*rivals, *(shot.candidate for shot in shots)])
+        misfits, shares = (part.flip(0) for part in shooting.misfits(candidates.flip(0)))
+        if held_out is not None and misfits[0] <= _TIE * misfits.min():
             return self._filtered(held_out, [shots[0].candidate])
+        chosen = 0 if shares[len(rivals)] < _GOOD_ENOUGH else int(misfits[len(rivals) :].argmin())
         return self._shot(shots, chosen)
 
-    def _shot(self, shots: Sequence[Shot], chosen: int) -> Solution:
+    def _best_start(self, guesses: Tensor, span: int) -> Tensor:
+        """Of `guesses`, [C, P + 3], the one whose free runs err least, with the best whole delay."""
+        some = windows(self.model.recording, self.lead, span).thinned(SCREENED)
+        misfits = Shooting(self.model, some, self.noise).misfits
+        best = guesses[misfits(guesses)[0].argmin()]
+        return self.model.best_delay(best, lambda tried: misfits(tried)[0] * (1 + 1e-3 * tried[:, WHOLE]))
+
+    def _shooting(self, model: Model, lead: int, span: int) -> Shooting:
+        some = windows(model.recording, lead, span, _DENSITY).thinned(_MOST_WINDOWS)
+        return Shooting(model, some, self.noise)
+
+    def _shot(self, shots: Sequence[Shot], chosen: int) -> Fit:
         """Its intervals rest on the shorter spans too, and take in the span before and those after."""
         model, shot, blind = self.model, shots[chosen], self.filtered.objective.blind
         errors, slope = (
@@ -95,16 +159,16 @@ class Solver:
         intervals = intervals_of(errors, slope, blind, ways)._replace(delay_reach=delay_reach)
         self.report("free runs without the held-out rows")
         span = max(2, min(shot.span, self.rest.recording.usual_length - self.lead - 1))
-        without = shooting_over(self.rest, self.lead, span, self.noise).fitted(shot.candidate)
+        without = self._shooting(self.rest, self.lead, span).fitted(shot.candidate)
         # What even the shortest runs cannot follow, such as vibration, is noise to a controller.
         noise, held_out = shots[0].noise.minimum(3 * self.noise), self._judged(without.candidate)
-        return Solution(shot.candidate, shot.span, intervals, noise, shot.unexplained, rivals, held_out)
+        return Fit(model, shot.candidate, shot.span, intervals, noise, shot.unexplained, rivals, held_out)
 
     @property
     def _rivals(self) -> list[float]:
         return [delay for delay, rise in self.filtered.rivals.items() if rise < _RIVAL]
 
-    def _filtered(self, held_out: FreeRuns, others: Sequence[Tensor] = ()) -> Solution:
+    def _filtered(self, held_out: FreeRuns, others: Sequence[Tensor] = ()) -> Fit:
         """The filter's fit, finished on all the rows. others: candidates for its intervals to take in."""
         model, estimate = self.model, self.filtered
         usual = _WARY if estimate.unexplained > UNEXPLAINED else USUAL
@@ -115,8 +179,10 @@ class Solver:
         errors, slope = (part[0] for part in estimate.objective.linearised(estimate.candidate[None]))
         ways = [_way(estimate.candidate, other) for other in others]
         intervals = intervals_of(errors, slope, estimate.objective.blind, ways)
-        noise = estimate.noise.sensors
-        return Solution(estimate.candidate, 1, intervals, noise, estimate.unexplained, self._rivals, held_out)
+        noise = estimate.objective.noise.sensors
+        return Fit(
+            model, estimate.candidate, 1, intervals, noise, estimate.unexplained, self._rivals, held_out
+        )
 
     def _judged(self, candidate: Tensor) -> FreeRuns:
         self.report("free runs on the held-out rows")
@@ -139,16 +205,3 @@ def _held(segments: Segments, settling: int) -> Tensor:
 def _way(start: Tensor, end: Tensor) -> Tensor:
     """[P + 2], in the parameters alone."""
     return torch.cat([(end - start)[:TIMING], start.new_zeros(2)])
-
-
-def withdrawn(model: Model, solution: Solution) -> Solution:
-    """The starting values, with intervals that take in those of the fit."""
-    apart = (solution.candidate - model.as_given)[:TIMING].abs()
-    intervals, runs = solution.intervals, solution.held_out
-    wider = intervals._replace(
-        reach=intervals.reach + apart,
-        delay_reach=intervals.delay_reach + model.delay(solution.candidate),
-        joint_reach=(intervals.joint_reach + apart) * (intervals.joint_reach > 0),
-    )
-    runs = runs._replace(errors=runs.errors_before, error=runs.error_before)
-    return solution._replace(candidate=model.as_given, intervals=wider, held_out=runs)

@@ -23,7 +23,7 @@ def find_starts(model: Model, candidate: Tensor, segments: Segments, noise: Tens
         errors = model.unaided(candidate.expand(len(shifts), -1), openings, anchor + shifts * model.scales)
         return torch.cat([(errors / noise).nan_to_num(1e9, 1e9, -1e9).flatten(2), _PULL * shifts], 2)
 
-    shifts, steps = torch.zeros_like(anchor), torch.full((width,), model.nudge, dtype=anchor.dtype)
+    shifts, steps = torch.zeros_like(anchor), model.nudge
     for _ in range(_ITERATIONS):
         around = misses(nudged(shifts, steps))
         weights = (softened(around[0]) / around[0]).nan_to_num(1)[:, :, None]
@@ -37,7 +37,7 @@ def find_starts(model: Model, candidate: Tensor, segments: Segments, noise: Tens
 
 def _nearest(model: Model, segments: Segments) -> Tensor:
     """[neighbours, S, D]: visited states whose readings, and their changes, are most like the log's."""
-    moves, distance = model.moves, torch.zeros(())
+    moves, distance = model.plant.moves, torch.zeros(())
     now, then = (model.recording.readings[segments.first + k] for k in (0, 1))
     changes = (
         shortest(then - now, model.periods),

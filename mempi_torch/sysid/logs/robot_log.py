@@ -46,10 +46,6 @@ class RobotLog:
             return np.zeros(0)
         return np.delete(np.diff(self.time), np.cumsum(self.lengths)[:-1] - 1)
 
-    def stretches(self) -> list[slice]:
-        ends = np.cumsum(self.lengths).tolist()
-        return [slice(start, end) for start, end in zip([0, *ends[:-1]], ends, strict=True)]
-
 
 def read_robot_log(
     path: str | Path,

@@ -140,8 +140,8 @@ def test_gains_on_either_side_of_a_hidden_current_cannot_be_told_apart(log):
     assert ranges[fixed][0] == ranges[fixed][1]
     assert reason.startswith(f"it trades off against {'drive' if fixed == 'gain' else 'gain'},")
     # Each parameter on a bound is named, and only one that the log pins down is worth a wider range.
-    cornered = fit.solution._replace(candidate=torch.tensor([1, 1, 0, 0, 0.5, 0, 1]).double())
-    *_, gain, drag, drive, spare = document_of(replace(fit, solution=cornered))["warnings"]
+    cornered = replace(fit, candidate=torch.tensor([1, 1, 0, 0, 0.5, 0, 1]).double())
+    *_, gain, drag, drive, spare = document_of(cornered)["warnings"]
     assert drag.startswith("drag is at the high end of its range, 8; widen it")
     assert gain.startswith("gain is at the high end") and gain.endswith("a wider range will not help")
     assert drive.startswith("drive is at the low end") and spare.endswith("the log shows none of it")

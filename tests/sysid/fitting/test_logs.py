@@ -15,7 +15,6 @@ from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.ranges import Ranges
 from mempi_torch.sysid.fitting.recording import Segments, windows
 from mempi_torch.sysid.fitting.resampling import Stretch, resampled
-from mempi_torch.sysid.fitting.sampled_states import sample_moves
 from simulators.furuta import Furuta
 
 CPU = torch.device("cpu")
@@ -119,8 +118,7 @@ def test_slow_rows_take_several_steps_each_and_the_delay_counts_in_steps(tmp_pat
             step = robot.step(step.state, voltage, 0, generator)
     np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header="time,arm,voltage", comments="")
     recording = read(tmp_path / "log.csv")
-    moves = sample_moves(Furuta(), recording, CPU, 0)
-    model = Model(Plant(Furuta(), Furuta, {}, Ranges({}), moves, CPU, recording.sensors), recording, moves)
+    model = Model(Plant(Furuta(), Furuta, {}, Ranges({}), recording, CPU, 0), recording)
     candidates = model.as_given.repeat(2, 1)
     candidates[:, WHOLE] = torch.tensor([2, 3])
     run = Segments(torch.tensor([5]), torch.tensor([20]))

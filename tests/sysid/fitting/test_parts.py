@@ -11,14 +11,12 @@ from scipy.stats import multivariate_normal
 
 from mempi_torch import Actuator, Sensor, Simulator, Step
 from mempi_torch.sysid.fitting.differences import nudged, periods_of, shortest, slopes
-from mempi_torch.sysid.fitting.kalman import Noise, tracked
+from mempi_torch.sysid.fitting.kalman import Noise, surprise, tracked
 from mempi_torch.sysid.fitting.model import Model
-from mempi_torch.sysid.fitting.noise import surprise
 from mempi_torch.sysid.fitting.noise_free import NoiseFree
 from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.ranges import Ranges
 from mempi_torch.sysid.fitting.recording import Recording, Segments, cut
-from mempi_torch.sysid.fitting.sampled_states import sample_moves
 
 CPU = torch.device("cpu")
 
@@ -119,8 +117,7 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
     random, steps, drift, sensor = np.random.default_rng(0), 12, np.array([0.05, 0.2]), 0.3
     readings, commands = random.normal(0, 0.3, (steps + 1, 1)), random.choice([-1.0, 1.0], (steps + 1, 1))
     log = recording(torch.tensor(readings), torch.tensor(commands), [steps + 1])
-    moves = sample_moves(Linear(), log, CPU, 0)
-    model = Model(Plant(Linear(), lambda _: Linear(), {}, Ranges({}), moves, CPU), log, moves)
+    model = Model(Plant(Linear(), lambda _: Linear(), {}, Ranges({}), log, CPU, 0), log)
     segments, start = Segments(torch.tensor([0]), torch.tensor([steps])), np.array([0.1, -0.2])
     track = tracked(
         model, model.as_given, segments, torch.tensor(start)[None], Noise(doubles(1, 1), doubles(2))
@@ -156,10 +153,9 @@ def test_a_parameter_that_cannot_be_a_tensor_gets_a_simulator_for_each_value():
     log = recording(
         torch.randn(20, 1, generator=torch.Generator()).double(), torch.ones(20, 1).double(), [20]
     )
-    moves = sample_moves(Leaking(), log, CPU, 0)
     plant = Plant(
-        Leaking(), lambda given: Leaking(**given), {"leak": 0.5}, Ranges({"leak": [0, 1]}), moves, CPU
+        Leaking(), lambda given: Leaking(**given), {"leak": 0.5}, Ranges({"leak": [0, 1]}), log, CPU, 0
     )
     leaks, state = doubles(0.9, 0.1, 0.9, 0.4)[:, None], torch.arange(8.0).double().view(4, 2)
     assert plant.rebuilt == ["leak"]
-    torch.testing.assert_close(plant.with_values(leaks)(state, leaks, 0, None)[1], leaks * state[:, :1])
+    torch.testing.assert_close(plant.with_values(leaks)(state, leaks, 0, None)[:, 2:], leaks * state[:, :1])

@@ -33,7 +33,7 @@ def table(titles, *columns):
 def test_named_columns_as_arrays_need_no_reward(write):
     text = "\n".join(line.rpartition(",")[0] for line in LOG.splitlines())
     log = read_robot_log(write(text, "log.csv"), ["left", "tilt"])
-    assert [log.columns["tilt"][rows].tolist() for rows in log.stretches()] == [[-1.5, 0.5, 2.5], [-0.5, 1.5]]
+    assert (log.columns["tilt"].tolist(), log.lengths.tolist()) == ([-1.5, 0.5, 2.5, -0.5, 1.5], [3, 2])
     assert (log.columns["left"].tolist(), log.units) == ([-5, 5, 5, -5, 5], {"left": "V", "tilt": "deg"})
     assert (log.time.tolist(), log.period) == ([0, 0.02, 0.04, 0.9, 0.92], pytest.approx(0.02))
     with pytest.raises(MempiError, match="training needs a reward for each row"):

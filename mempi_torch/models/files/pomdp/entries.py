@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mempi_torch.models.files.pomdp.axis import ANY, Axis
+from mempi_torch.models.files.pomdp.preamble import ANY, Axis
 from mempi_torch.models.files.pomdp.tokens import Tokens
 
 NO_ENTRY = 0

@@ -5,9 +5,8 @@ from array import array
 import numpy as np
 
 from mempi_torch.models.files import limits
-from mempi_torch.models.files.pomdp.axis import is_whole_number
 from mempi_torch.models.files.pomdp.entries import EntryList, EntryTable
-from mempi_torch.models.files.pomdp.preamble import KEYWORDS, Preamble
+from mempi_torch.models.files.pomdp.preamble import KEYWORDS, Preamble, is_whole_number
 from mempi_torch.models.files.pomdp.tokens import END, Tokens, as_number
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.text import quoted

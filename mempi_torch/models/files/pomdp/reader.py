@@ -7,9 +7,12 @@ import numpy as np
 import torch
 
 from mempi_torch.models.files import limits
+from mempi_torch.models.files.pomdp.arrays import (
+    dense_probabilities,
+    expected_rewards,
+    transition_probabilities,
+)
 from mempi_torch.models.files.pomdp.parser import Parser
-from mempi_torch.models.files.pomdp.probabilities import dense_probabilities, transition_probabilities
-from mempi_torch.models.files.pomdp.rewards import expected_rewards
 from mempi_torch.models.files.pomdp.stamp import read_stamp
 from mempi_torch.models.files.pomdp.tokens import Tokens
 from mempi_torch.models.model import Model

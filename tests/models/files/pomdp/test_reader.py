@@ -97,7 +97,7 @@ def _random_entries(rng, letter, shape):
 
 @pytest.mark.parametrize("sparse_fraction", [0.0, 1.0], ids=["dense", "sparse"])
 def test_overlapping_entries_equal_a_full_array_written_in_order(sparse_fraction, write, monkeypatch):
-    monkeypatch.setattr("mempi_torch.models.files.pomdp.probabilities.SPARSE_FRACTION", sparse_fraction)
+    monkeypatch.setattr("mempi_torch.models.files.pomdp.arrays.SPARSE_FRACTION", sparse_fraction)
     monkeypatch.setattr(limits, "BLOCK_CELLS", 7)
     for seed in range(100):
         rng = np.random.default_rng(seed)

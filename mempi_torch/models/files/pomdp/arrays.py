@@ -1,6 +1,7 @@
-"""The T and O entries of a .pomdp file as tensors whose rows sum to 1."""
+"""The entries of a .pomdp file as arrays: T and O with rows that sum to 1, and R as expected rewards."""
 
 from math import prod
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,13 +9,15 @@ from torch import Tensor
 
 from mempi_torch.models.files import limits
 from mempi_torch.models.files.pomdp.entries import EntryTable
-from mempi_torch.models.files.sparse import sparse_transitions, unroll
+from mempi_torch.models.files.sparse import nonzero_cells, sparse_transitions, unroll
 from mempi_torch.models.rows import RowSums
 from mempi_torch.runtime.capacity import require_memory
+from mempi_torch.runtime.errors import require
 
 SPARSE_FRACTION = 0.1  # transitions with no more nonzero cells than this are kept sparse
 _BYTES_PER_SPARSE_CELL = 96  # three indices and a value, and their copies while they are put in order
 _REMEDY = "free some memory, or make the model smaller"
+_NEXT_STATE, _OBSERVATION = 2, 3
 
 
 def transition_probabilities(table: EntryTable, sums: RowSums) -> Tensor:
@@ -43,16 +46,17 @@ def dense_probabilities(table: EntryTable, sums: RowSums) -> np.ndarray:
     """T as [S, A, S'], or O as [A, S', O]."""
     actions, states, width = (axis.count for axis in table.axes)
     require_memory(8 * actions * states * width, f"{table.tokens.path}: {table.letter}", _REMEDY)
-    order = slice(None, None, -1 if table.letter == "T" else 1)  # of a row's action and state
-    outer, inner = (actions, states)[order]
+
+    def action_and_state(row: Any) -> tuple[Any, Any]:
+        return (row % actions, row // actions) if table.letter == "T" else divmod(row, states)
+
     rows = np.empty((actions * states, width))
     height = max(limits.BLOCK_CELLS // width, 1)
     for first in range(0, len(rows), height):
         block = rows[first : first + height]
-        action, state = np.divmod(first + np.arange(len(block))[:, None], inner)[order]
-        block[:] = table.values(action, state, np.arange(width))
-        sums.normalise(block, lambda row: table.row_place(*divmod(row, inner)[order]), first)
-    return rows.reshape(outer, inner, width)
+        block[:] = table.values(*action_and_state(first + np.arange(len(block))[:, None]), np.arange(width))
+        sums.normalise(block, lambda row: table.row_place(*action_and_state(row)), first)
+    return rows.reshape(states if table.letter == "T" else actions, -1, width)
 
 
 class _Support:
@@ -100,3 +104,50 @@ class _Support:
             parts.append(((state * self._actions + action) * self._states + after).ravel())
         cells = np.sort(np.concatenate(parts))
         return cells[np.diff(cells, prepend=-1) > 0]
+
+
+def expected_rewards(table: EntryTable, transitions: Tensor, observations: np.ndarray) -> np.ndarray:
+    """r(s,a) = Σ_s' p(s'|s,a) Σ_o q(o|a,s') R(a,s,s',o), as [S, A].
+
+    A sum is skipped where R does not depend on its index, and otherwise runs only over what can happen.
+    """
+    states, actions, _ = transitions.shape
+    rewards = np.zeros(states * actions)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if table.depends_on(_OBSERVATION):
+            _add_over_observations(rewards, table, transitions, observations)
+        elif table.depends_on(_NEXT_STATE):
+            for rows, after, chances in nonzero_cells(transitions):
+                np.add.at(rewards, rows, chances * table.values(rows % actions, rows // actions, after))
+        else:
+            rewards.reshape(states, actions)[:] = table.values(np.arange(actions), np.arange(states)[:, None])
+    require(
+        bool(np.isfinite(rewards).all()),
+        f"{table.tokens.path}: the expected rewards overflow; scale the R entries down",
+    )
+    return rewards.reshape(states, actions)
+
+
+def _add_over_observations(
+    rewards: np.ndarray, table: EntryTable, transitions: Tensor, observations: np.ndarray
+) -> None:
+    path, (actions, states, width) = table.tokens.path, observations.shape
+    counts = np.count_nonzero(observations, axis=-1).ravel()
+    terms = sum(
+        int(counts[rows % actions * states + after].sum()) for rows, after, _ in nonzero_cells(transitions)
+    )
+    require(
+        terms <= limits.MAX_REWARD_TERMS,
+        f"{path}: rewards that depend on the observation need a sum of {terms:,} terms, more than the limit "
+        f"of {limits.MAX_REWARD_TERMS:,}; give their expected values as 'R: a : s : * : * value'",
+    )
+    require_memory(8 * int(counts.sum()), f"{path}: R", "give expected rewards as 'R: a : s : * : * value'")
+    flat = observations.ravel()
+    possible, firsts = np.flatnonzero(flat), np.cumsum(counts) - counts
+    for rows, after, chances in nonzero_cells(transitions, max(limits.BLOCK_CELLS // int(counts.max()), 1)):
+        state, action = np.divmod(rows, actions)
+        arrival = action * states + after
+        move, nth = unroll(counts[arrival])
+        cells = possible[firsts[arrival][move] + nth]
+        values = table.values(action[move], state[move], after[move], cells % width)
+        np.add.at(rewards, rows[move], chances[move] * flat[cells] * values)
