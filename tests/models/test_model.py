@@ -58,6 +58,6 @@ def test_rows_that_lose_mass_get_no_return(use):
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_rows_that_are_a_little_off_are_renormalised(kind):
     model = small_model(kind)
-    with pytest.warns(UserWarning, match=r"sums to 0\.995; renormalised"):
+    with pytest.warns(UserWarning, match=r"sums to 0\.995, the worst of 6 such rows; renormalised"):
         mended = replace(model, transitions=0.995 * model.transitions)
     assert torch.allclose(mended.transitions.to_dense(), model.transitions.to_dense(), atol=1e-14, rtol=0)

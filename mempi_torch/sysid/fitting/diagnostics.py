@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from mempi_torch.sysid.fitting.free_runs import FreeRuns
-from mempi_torch.sysid.fitting.model import TIMING
+from mempi_torch.sysid.fitting.grey_box import TIMING
 from mempi_torch.sysid.fitting.solver import UNEXPLAINED, WHOLE_STEP, Fit
 
 _AT_END = 2e-3  # of a range
 
 
-def doubts(fit: Fit) -> Iterator[str]:
+def fit_warnings(fit: Fit) -> Iterator[str]:
     """The gravest first."""
     names = fit.model.plant.ranges.names
     yield from _of_predictions(fit)
@@ -19,12 +19,12 @@ def doubts(fit: Fit) -> Iterator[str]:
             f"{fit.unexplained:.0%} of the {what}, as glitches, pushes or motion that the simulator "
             "cannot explain"
         )
-    for group in fit.intervals.tangled:
+    for group in fit.intervals.confounded:
         yield (
             f"{listed([names[k] for k in group])} cannot be told apart by this log; "
             "measure one of them, and leave it out of fit"
         )
-    for k in fit.intervals.idle:
+    for k in fit.intervals.undetermined:
         yield f"the log says little about {names[k]}; record motion in which it matters, or do not fit it"
     if fit.refused is None:
         yield from _of_ranges(fit)
@@ -80,7 +80,7 @@ def _worst(runs: FreeRuns) -> str:
 def _of_ranges(fit: Fit) -> Iterator[str]:
     """A wider range helps only if the log pins the parameter down, and the simulator explains the log."""
     ranges = fit.model.plant.ranges
-    vague = {*fit.intervals.idle, *(k for group in fit.intervals.tangled for k in group)}
+    vague = {*fit.intervals.undetermined, *(k for group in fit.intervals.confounded for k in group)}
     for k, place in enumerate(fit.candidate[:TIMING].tolist()):
         if min(place, 1 - place) < _AT_END:
             side, end = ("low", float(ranges.low[k])) if place < 0.5 else ("high", float(ranges.high[k]))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 
-def shortest(difference: Tensor, periods: Tensor) -> Tensor:
-    """difference: [..., X]. periods: [X], 0 for what is no angle."""
+def wrapped(difference: Tensor, periods: Tensor) -> Tensor:
+    """[..., X], with angles taken the short way round. periods: [X], 0 for what is no angle."""
     if not periods.any():
         return difference
     return difference - (difference / periods.where(periods > 0, 1)).round() * periods
@@ -23,15 +23,15 @@ def periods_of(before: Tensor, after: Tensor) -> Tensor:
     return periods
 
 
-def nudged(centre: Tensor, steps: Tensor | float) -> Tensor:
+def perturbed(centre: Tensor, steps: Tensor | float) -> Tensor:
     """[1 + 2X, ..., X]: the centre, then with each entry raised by its step, then with each lowered."""
     shifts = torch.eye(centre.shape[-1], dtype=centre.dtype) * steps
     shifts = torch.cat([torch.zeros_like(shifts[:1]), shifts, -shifts])
     return centre + shifts.view(len(shifts), *[1] * (centre.ndim - 1), -1)
 
 
-def slopes(results: Tensor, steps: Tensor | float) -> Tensor:
-    """[..., X], from the results [1 + 2X, ...] at the points of `nudged`. A step of 0 gives a slope of 0.
+def jacobian(results: Tensor, steps: Tensor | float) -> Tensor:
+    """[..., X], from the results [1 + 2X, ...] at the points of `perturbed`. A step of 0 gives a slope of 0.
 
     Where the two sides disagree, one of them has crossed a wrap or a switch, and the gentler one counts.
     """

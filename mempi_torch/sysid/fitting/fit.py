@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mempi_torch.simulation.checks.guard import require_declarations
 from mempi_torch.sysid.fitting.free_runs import free_runs
-from mempi_torch.sysid.fitting.kalman import cautious_noise, tracked
+from mempi_torch.sysid.fitting.grey_box import TIMING, GreyBox
+from mempi_torch.sysid.fitting.kalman import cautious_noise, kalman_filter
 from mempi_torch.sysid.fitting.logs import Logs, read_logs
-from mempi_torch.sysid.fitting.model import TIMING, Model
 from mempi_torch.sysid.fitting.plant import Builder, Plant
 from mempi_torch.sysid.fitting.ranges import Ranges
-from mempi_torch.sysid.fitting.recording import FEWEST_ROWS, cut
+from mempi_torch.sysid.fitting.recording import FEWEST_ROWS, segments_of
 from mempi_torch.sysid.fitting.solver import Fit, Report, Solver
 from mempi_torch.sysid.fitting.starts import find_starts
 
@@ -40,11 +40,11 @@ def fit_log(
     step = None if "time_step" in ranges.names else simulator.time_step
     recording, other = read_logs(logs if isinstance(logs, Logs) else Logs([logs]), simulator, step)
     report("exploring the simulator")
-    model = Model(Plant(simulator, build, arguments, ranges, recording, device, seed), recording)
+    model = GreyBox(Plant(simulator, build, arguments, ranges, recording, device, seed), recording)
     kept = _within_episodes(model)
     model = model.on(recording.only(kept))
     model.max_delay = min(max_delay, model.recording.usual_length // 3 * recording.substeps)
-    model.blends &= model.max_delay > 0
+    model.can_mix &= model.max_delay > 0
     checked = None if other is None else other.only(_within_episodes(model.on(other)))
 
     solver = Solver(model, seed, report)
@@ -62,26 +62,26 @@ def fit_log(
 def _withdrawn(fit: Fit) -> Fit:
     """The starting values, with intervals that take in those of the fit."""
     model, intervals, runs = fit.model, fit.intervals, fit.held_out
-    apart = (fit.candidate - model.as_given)[:TIMING].abs()
+    apart = (fit.candidate - model.nominal)[:TIMING].abs()
     wider = intervals._replace(
-        reach=intervals.reach + apart,
-        delay_reach=intervals.delay_reach + fit.delay,
-        joint_reach=(intervals.joint_reach + apart) * (intervals.joint_reach > 0),
+        radius=intervals.radius + apart,
+        delay_radius=intervals.delay_radius + fit.delay,
+        joint_radius=(intervals.joint_radius + apart) * (intervals.joint_radius > 0),
     )
     runs = runs._replace(errors=runs.errors_before, error=runs.error_before)
-    return replace(fit, candidate=model.as_given, intervals=wider, held_out=runs, refused=fit.candidate)
+    return replace(fit, candidate=model.nominal, intervals=wider, held_out=runs, refused=fit.candidate)
 
 
-def _within_episodes(model: Model) -> Tensor:
+def _within_episodes(model: GreyBox) -> Tensor:
     """[N] bool, false around each step with which the simulator would end an episode, as at an end stop.
 
     If that leaves too little, as when a pole swings freely past the task's limit, the physics is trusted to
     hold beyond the end.
     """
     recording, noise = model.recording, cautious_noise(model)
-    segments = cut(recording, 0, model.settling)
-    starts = find_starts(model, model.as_given, segments, noise.sensors)
-    states = tracked(model, model.as_given, segments, starts, noise).state[segments.live]
+    segments = segments_of(recording, 0, model.settling)
+    starts = find_starts(model, model.nominal, segments, noise.sensors)
+    states = kalman_filter(model, model.nominal, segments, starts, noise).state[segments.live]
     rows = segments.rows[segments.live]
     ended = rows[model.plant.ends(states, recording.commands[rows])]
     kept = torch.ones(len(recording.readings), dtype=torch.bool)

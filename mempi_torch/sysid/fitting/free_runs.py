@@ -7,15 +7,15 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from mempi_torch.sysid.fitting.differences import shortest, slopes
-from mempi_torch.sysid.fitting.model import Model
+from mempi_torch.sysid.fitting.differences import jacobian, wrapped
+from mempi_torch.sysid.fitting.grey_box import GreyBox
 from mempi_torch.sysid.fitting.recording import Recording, Segments, can_mix, windows
 from mempi_torch.sysid.fitting.shooting import Shooting
 
 _OF_SCALE, _OF_NOISE = 0.5, 2.0  # a bad error exceeds both
 _LEAST_EXCESS = 1.5
 _CHANCE = 1.05  # the ratio of two errors that are both mere noise
-_FORGIVEN = 0.2  # of the windows
+_LEFT_OUT = 0.2  # of the windows
 
 
 class FreeRuns(NamedTuple):
@@ -60,7 +60,7 @@ class FreeRuns(NamedTuple):
     @property
     def bad(self) -> Tensor:
         """[K] bool. Readings that are little but noise cannot vouch for any fit."""
-        blank = (self.error.minimum(self.recording.roughness) > 0.8 * self.recording.spread).all()
+        blank = (self.error.minimum(self.recording.noise_bound) > 0.8 * self.recording.spread).all()
         return blank | ((self.error > _OF_SCALE * self.scale) & (self.error > _OF_NOISE * self.explicable))
 
     @property
@@ -71,7 +71,7 @@ class FreeRuns(NamedTuple):
 
 
 def free_runs(
-    model: Model, recording: Recording, candidate: Tensor, lead: int, span: int, noise: Tensor
+    model: GreyBox, recording: Recording, candidate: Tensor, lead: int, span: int, noise: Tensor
 ) -> FreeRuns:
     """Over all of `recording`. noise: [K], the sensors' deviations."""
     whole, model = model.recording, model.on(recording)
@@ -80,12 +80,12 @@ def free_runs(
     some = windows(recording, lead, max(opening + 2, min(opening + span, room)))
     opening = min(opening, int(some.steps.max()) - 1)
     some = some[some.steps > opening]
-    candidates = torch.stack([candidate, model.as_given])
+    candidates = torch.stack([candidate, model.nominal])
     starts = torch.stack([Shooting(model, some.shortened(opening), noise).started(one) for one in candidates])
-    errors = model.unaided(candidates, some, starts)
+    errors = model.free_run(candidates, some, starts)
     predicted = (some.live & (torch.arange(errors.shape[2]) >= opening))[:, :, None]
     origins = recording.readings[some.first + opening, None]
-    motion = shortest(recording.readings[some.rows + 1] - origins, model.periods)
+    motion = wrapped(recording.readings[some.rows + 1] - origins, model.periods)
 
     def typical(values: Tensor, counted: Tensor) -> Tensor:
         rows = predicted & counted[:, None, None]
@@ -93,10 +93,10 @@ def free_runs(
         return (squares.sum((-3, -2)) / rows.sum()).sqrt()
 
     unit = typical(motion, torch.ones(len(some), dtype=torch.bool)).maximum(noise)
-    misses = (errors / unit).where(predicted, 0).norm(dim=(2, 3)).nan_to_num(1e30, 1e30).amin(0)
-    counted = misses <= misses.quantile(1 - _FORGIVEN, interpolation="higher")
-    expected = _deviations(model, start_slopes(model, candidate, some, starts[0]), opening, noise)
-    effect = shortest(_uncommanded(model, candidate, some, starts[0], opening) - errors[0], model.periods)
+    residuals = (errors / unit).where(predicted, 0).norm(dim=(2, 3)).nan_to_num(1e30, 1e30).amin(0)
+    counted = residuals <= residuals.quantile(1 - _LEFT_OUT, interpolation="higher")
+    expected = _deviations(model, start_jacobian(model, candidate, some, starts[0]), opening, noise)
+    effect = wrapped(_uncommanded(model, candidate, some, starts[0], opening) - errors[0], model.periods)
     parts = errors[0], errors[1], expected, motion, effect.nan_to_num(0, 0, 0)
     after, before, noisy, moved, caused = (typical(values, counted) for values in parts)
     usual = whole.motion(errors.shape[2] - opening).square().mean(0).sqrt()
@@ -106,12 +106,12 @@ def free_runs(
     )
 
 
-def _uncommanded(model: Model, candidate: Tensor, some: Segments, starts: Tensor, opening: int) -> Tensor:
+def _uncommanded(model: GreyBox, candidate: Tensor, some: Segments, starts: Tensor, opening: int) -> Tensor:
     """The errors [W, L, K], had the commands stayed at their means after the opening."""
     commands = model.recording.commands
     steady = commands.mean(0) if can_mix(model.plant.simulator) else commands.median(0).values
     still = model.on(replace(model.recording, commands=steady.expand_as(commands)))
-    advances = [one.advancing(candidate[None], some) for one in (model, still)]
+    advances = [one.predictor(candidate[None], some) for one in (model, still)]
     state, errors = starts[None], []
     for step in range(int(some.steps.max())):
         state, error = advances[step >= opening](state, step)
@@ -119,14 +119,14 @@ def _uncommanded(model: Model, candidate: Tensor, some: Segments, starts: Tensor
     return torch.stack(errors, 1)
 
 
-def start_slopes(model: Model, candidate: Tensor, some: Segments, starts: Tensor) -> Tensor:
+def start_jacobian(model: GreyBox, candidate: Tensor, some: Segments, starts: Tensor) -> Tensor:
     """[W, L, K, D]: how a free run's errors change with its start, in scales of the state."""
-    return slopes(model.nudged_runs(candidate, 0, some, starts), model.nudge)
+    return jacobian(model.perturbed_runs(candidate, 0, some, starts), model.epsilon)
 
 
-def _deviations(model: Model, slope: Tensor, opening: int, noise: Tensor) -> Tensor:
+def _deviations(model: GreyBox, slope: Tensor, opening: int, noise: Tensor) -> Tensor:
     """[W, L, K], of a perfect simulator's errors: from the noise, the start, and its own random drift."""
     seen = (slope[:, :opening] / noise[:, None]).flatten(1, 2)
-    doubt = torch.linalg.pinv(seen.mT @ seen + torch.eye(seen.shape[2]), hermitian=True)
-    drift = (slope * (model.own_drift / model.scales).nan_to_num(0, 0, 0)).square().sum(3).cumsum(1)
-    return (noise.square() + (slope @ doubt[:, None] * slope).sum(3).clamp(min=0) + drift).sqrt()
+    covariance = torch.linalg.pinv(seen.mT @ seen + torch.eye(seen.shape[2]), hermitian=True)
+    drift = (slope * (model.own_process_noise / model.scales).nan_to_num(0, 0, 0)).square().sum(3).cumsum(1)
+    return (noise.square() + (slope @ covariance[:, None] * slope).sum(3).clamp(min=0) + drift).sqrt()

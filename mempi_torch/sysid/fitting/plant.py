@@ -12,11 +12,11 @@ from mempi_torch.runtime.devices import generator_for, widest_float
 from mempi_torch.runtime.errors import MempiError, require, suggestion
 from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.sysid.fitting.differences import periods_of, shortest
+from mempi_torch.sysid.fitting.differences import periods_of, wrapped
 from mempi_torch.sysid.fitting.noise_free import NoiseFree
 from mempi_torch.sysid.fitting.ranges import Ranges
 from mempi_torch.sysid.fitting.recording import Recording, continuous_columns
-from mempi_torch.sysid.fitting.sampled_states import sample_moves
+from mempi_torch.sysid.fitting.transitions import sample_transitions
 
 # From a state [B, D], commands [B, A], the stage and perhaps each step's length [B] in `time_step`s,
 # to the next state and its readings side by side, [B, D + K].
@@ -29,10 +29,11 @@ class Plant:
     """It takes and gives float64 on the CPU, wherever and in whatever precision the simulator runs.
 
     build: makes the simulator again with other values for some of its constructor's `arguments`.
-    recording: its sensors are those whose readings the plant gives. moves: steps that the simulator takes.
+    recording: its sensors are those whose readings the plant gives.
+    visited: steps that the simulator takes near the log.
     nominal: [P], the parameters as they were given.
     rebuilt: those that `set_parameters` does not fully apply, so that each value needs its own simulator.
-    stretches: whether `set_parameters` can change `time_step`, to follow the log's clock.
+    variable_step: whether `set_parameters` can change `time_step`, to follow the log's clock.
     """
 
     def __init__(
@@ -48,13 +49,13 @@ class Plant:
         self.simulator, self.ranges, self._build, self._device = simulator, ranges, build, device
         self._name = type(simulator).__name__
         self._columns = list(continuous_columns(simulator, recording.sensors))
-        self.moves = moves = sample_moves(simulator, recording, device, seed)
+        self.visited = visited = sample_transitions(simulator, recording, device, seed)
         self._inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
         self._generator = generator_for(device, "fit")
-        self._scales = torch.cat([moves.next_state, moves.next_readings], 1).std(0)
-        self._periods = periods_of(torch.cat(moves[:2], 1), torch.cat(moves[3:], 1))
+        self._scales = torch.cat([visited.next_state, visited.next_readings], 1).std(0)
+        self._periods = periods_of(torch.cat(visited[:2], 1), torch.cat(visited[3:], 1))
         # `reset` may write a parameter into the state.
-        self._constant = (torch.cat([moves.state, moves.next_state]) == moves.state[0]).all(0)
+        self._constant = (torch.cat([visited.state, visited.next_state]) == visited.state[0]).all(0)
         self._unrounded: set[int] = set()
         self._noise_free, self._noise_free_reset, self._roundings = True, False, 0
         self.dtype = widest_float(device)
@@ -76,7 +77,7 @@ class Plant:
             for name, value in zip(ranges.names, ranges.values(torch.tensor(0.618)).tolist(), strict=True)
             if name in arguments and not self._can_set(name, value)
         ]
-        self.stretches = "time_step" not in ranges.names and self._follows_time_step()
+        self.variable_step = "time_step" not in ranges.names and self._follows_time_step()
         self._noise_free = bool(self._unrounded) or self._draws()
 
     def with_values(self, values: Tensor) -> Stepper:
@@ -106,8 +107,8 @@ class Plant:
         return step
 
     def predicted(self) -> Tensor:
-        """[M, D + K]: what follows each of `moves` without noise, with the parameters as they were given."""
-        state, _, commands, *_ = self.moves
+        """[M, D + K]: each step of `visited` without noise, with the parameters as they were given."""
+        state, _, commands, *_ = self.visited
         return self._stepper(self.simulator, {}, len(state))(state, commands, 0, None)
 
     def ends(self, state: Tensor, commands: Tensor) -> Tensor:
@@ -152,13 +153,13 @@ class Plant:
 
     def _probe(self, simulator: Simulator, **parameters: Tensor) -> Callable[..., Tensor]:
         """A function that takes one step from each of a few visited states, perhaps of another length."""
-        state, _, commands, *_ = (part[:_PROBES] for part in self.moves)
+        state, _, commands, *_ = (part[:_PROBES] for part in self.visited)
         step = self._stepper(simulator, parameters, len(state))
         return lambda length=None: step(state, commands, 0, length)
 
     def _distance(self, one: Tensor, other: Tensor) -> float:
         """Of the column that differs most, as a share of its spread."""
-        apart = shortest(one - other, self._periods).nan_to_num().square().mean(0).sqrt()
+        apart = wrapped(one - other, self._periods).nan_to_num().square().mean(0).sqrt()
         return float((apart / self._scales.where(self._scales > 1e-12, 1)).max())
 
     def _is_function(self) -> bool:
@@ -180,16 +181,16 @@ class Plant:
                 rounded = smooth
 
     def _follows_time_step(self) -> bool:
-        state, probe = self.moves.state[:_PROBES], self._probe(self.simulator)
+        state, probe = self.visited.state[:_PROBES], self._probe(self.simulator)
         periods = self._periods[: state.shape[1]]
         try:
             usual, longer = (probe(torch.full_like(state[:, 0], k))[:, : len(periods)] for k in (1, 1.01))
         except MempiError:
             return False
-        moves = shortest(usual - state, periods)
-        growth = (shortest(longer - usual, periods) / moves / 0.01).nanmedian(0).values
+        change = wrapped(usual - state, periods)
+        growth = (wrapped(longer - usual, periods) / change / 0.01).nanmedian(0).values
         # A variable that settles within a step gains less from a longer one, but none may gain nothing.
-        smooth = (moves != 0).any(0) & (moves != moves.round()).any(0)
+        smooth = (change != 0).any(0) & (change != change.round()).any(0)
         return bool((growth[smooth] > 0.5).any() and (growth[smooth].abs() > 1e-4).all())
 
     def _draws(self) -> bool:

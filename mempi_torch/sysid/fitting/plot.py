@@ -5,7 +5,7 @@ import io
 import torch
 from matplotlib.figure import Figure
 
-from mempi_torch.sysid.fitting.differences import shortest
+from mempi_torch.sysid.fitting.differences import wrapped
 from mempi_torch.sysid.fitting.recording import evenly
 from mempi_torch.sysid.fitting.solver import Fit
 
@@ -19,7 +19,7 @@ def plotted(fit: Fit) -> bytes:
     live, origin = windows.live, recording.readings[windows.first, None]
     # Each run is drawn without the leaps of its angles.
     change, errors, errors_before = (
-        shortest(series.diff(dim=1, prepend=0 * origin), fit.model.periods).cumsum(1)
+        wrapped(series.diff(dim=1, prepend=0 * origin), fit.model.periods).cumsum(1)
         for series in (recording.readings[windows.rows + 1] - origin, runs.errors, runs.errors_before)
     )
     change, length = change.where(live[:, :, None], torch.nan), live.shape[1]

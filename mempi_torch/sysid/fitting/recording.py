@@ -10,7 +10,7 @@ from torch import Tensor
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.sysid.fitting.differences import shortest
+from mempi_torch.sysid.fitting.differences import wrapped
 
 FEWEST_ROWS = 60
 _FEWEST_SEGMENTS = 5
@@ -57,7 +57,7 @@ class Recording:
         """[lags, K]: the most that each reading has moved within 1, 2, ... rows, as a root mean square."""
         stretch, squares = (~self.joined).cumsum(0), []
         for lag in range(1, lags + 1):
-            moves = shortest(self.readings[lag:] - self.readings[:-lag], self.periods)
+            moves = wrapped(self.readings[lag:] - self.readings[:-lag], self.periods)
             squares.append(moves[stretch[lag:] == stretch[:-lag]].square().mean(0).nan_to_num())
         return torch.stack(squares).cummax(0).values.sqrt()
 
@@ -72,12 +72,12 @@ class Recording:
         turn = 2 * torch.pi / self.periods.where(self.periods > 0, 1)
         angles = self.readings * turn
         middle = (angles.sin().mean(0).atan2(angles.cos().mean(0)) / turn).where(self.periods > 0, 0)
-        return shortest(self.readings - middle, self.periods).std(0)
+        return wrapped(self.readings - middle, self.periods).std(0)
 
     @property
-    def roughness(self) -> Tensor:
+    def noise_bound(self) -> Tensor:
         """[K], the deviation of each reading's noise, if all that is not smooth were noise."""
-        moves = shortest(self.readings.diff(dim=0), self.periods)
+        moves = wrapped(self.readings.diff(dim=0), self.periods)
         third = moves.diff(n=2, dim=0)[self.joined[1:].unfold(0, 3, 1).all(1)].abs()
         # A third difference of white noise has 20 times its variance. The cap is for glitches.
         return third.clamp(max=third.quantile(0.95, 0)).square().mean(0).div(20).sqrt()
@@ -117,7 +117,7 @@ def evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most)).round().long()
 
 
-def cut(recording: Recording, lead: int, settling: int) -> Segments:
+def segments_of(recording: Recording, lead: int, settling: int) -> Segments:
     """Segments that overlap by the `settling` steps in which each finds its state.
 
     lead: the rows to skip after each gap, where the commands on their way are unknown.

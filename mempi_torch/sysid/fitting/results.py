@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from mempi_torch.runtime.atomic import write_atomically
-from mempi_torch.sysid.fitting.diagnostics import doubts, listed
+from mempi_torch.sysid.fitting.diagnostics import fit_warnings, listed
 from mempi_torch.sysid.fitting.free_runs import FreeRuns
 from mempi_torch.sysid.fitting.intervals import CONFIDENCE
 from mempi_torch.sysid.fitting.plot import plotted
@@ -25,14 +25,14 @@ def document_of(fit: Fit) -> dict[str, Any]:
     sensors = [sensor.name for sensor in recording.sensors]
     return {
         "format_version": FORMAT_VERSION,
-        "parameters": fit.parameters(fit.intervals.reach),
+        "parameters": fit.parameters(fit.intervals.radius),
         "confidence": CONFIDENCE,
         "delay": round(fit.delay),
         "fractional_delay": fit.delay,
         "delay_range": list(fit.delays),
         "noise": dict(zip(sensors, (fit.noise / recording.noise_share).tolist(), strict=True)),
-        "indistinguishable": [[names[k] for k in group] for group in fit.intervals.tangled],
-        "undetermined": [names[k] for k in fit.intervals.idle],
+        "indistinguishable": [[names[k] for k in group] for group in fit.intervals.confounded],
+        "undetermined": [names[k] for k in fit.intervals.undetermined],
         "fixed_in_training": _fixed(fit),
         "logs": [*recording.accounts, *(fit.check.recording.accounts if fit.check else ())],
         "sensors_not_logged": [
@@ -48,7 +48,7 @@ def document_of(fit: Fit) -> dict[str, Any]:
         "predicts_well": fit.predicts_well,
         "held_out": _judgement(fit.held_out),
         "check": fit.check and _judgement(fit.check),
-        "warnings": list(doubts(fit)),
+        "warnings": list(fit_warnings(fit)),
     }
 
 
@@ -75,12 +75,12 @@ def _fixed(fit: Fit) -> dict[str, str]:
 def randomization_of(fit: Fit) -> dict[str, Any]:
     """The keys of `randomize`. Its noise is what the sensors have beyond the simulator's own."""
     model = fit.model
-    variances = (fit.noise / model.recording.noise_share).square() - model.own_noise.square()
+    variances = (fit.noise / model.recording.noise_share).square() - model.own_sensor_noise.square()
     extra = variances.clamp(min=0).sqrt().tolist()
     return {
         "parameters": {
             name: [found["low"], found["high"]]
-            for name, found in fit.parameters(fit.intervals.joint_reach).items()
+            for name, found in fit.parameters(fit.intervals.joint_radius).items()
             if name not in model.plant.rebuilt
         },
         "noise": {one.name: size for one, size in zip(model.recording.sensors, extra, strict=True) if size},

@@ -9,18 +9,18 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from mempi_torch.sysid.fitting.free_runs import FreeRuns, free_runs
+from mempi_torch.sysid.fitting.grey_box import TIMING, WHOLE, GreyBox
 from mempi_torch.sysid.fitting.intervals import Intervals, intervals_of
-from mempi_torch.sysid.fitting.kalman import USUAL
-from mempi_torch.sysid.fitting.model import TIMING, WHOLE, Model
+from mempi_torch.sysid.fitting.kalman import SOFT_LIMIT
 from mempi_torch.sysid.fitting.prediction_error import first_estimate, refined
-from mempi_torch.sysid.fitting.recording import Segments, cut, windows
-from mempi_torch.sysid.fitting.shooting import Shooting, Shot
+from mempi_torch.sysid.fitting.recording import Segments, segments_of, windows
+from mempi_torch.sysid.fitting.shooting import Shooting, ShootingFit
 from mempi_torch.sysid.fitting.spans import SCREENED, acting_span, spans_of
 
 WHOLE_STEP = 0.2  # steps: a delay this near a whole number counts as that
 UNEXPLAINED = 0.05  # of the log; more is worth a warning
 _ROUNDS, _LAST_ROUNDS = 12, 3
-_WARY = 1.2  # deviations: with this, the noise is that of the calm rows even if 4 in 10 are wild
+_TIGHT_SOFT_LIMIT = 1.2  # deviations: with this, the noise is that of the calm rows even if 4 in 10 are wild
 _RIVAL = 6.6  # a delay whose sum of squares is less than this above the best is within the 99% interval
 _HELD_ROWS = 120, 600  # the fewest and the most in a block that is held out
 _DENSITY, _MOST_WINDOWS = 1.5, 200
@@ -43,7 +43,7 @@ class Fit:
     refused: the candidate that gave way to the starting values, as it predicted worse than they do.
     """
 
-    model: Model
+    model: GreyBox
     candidate: Tensor
     span: int
     intervals: Intervals
@@ -55,9 +55,9 @@ class Fit:
     beyond_ends: int = 0
     refused: Tensor | None = None
 
-    def parameters(self, reach: Tensor) -> dict[str, dict[str, float]]:
+    def parameters(self, radius: Tensor) -> dict[str, dict[str, float]]:
         ranges, places = self.model.plant.ranges, self.candidate[:TIMING]
-        ends = {"value": places, "low": places - reach, "high": places + reach}
+        ends = {"value": places, "low": places - radius, "high": places + radius}
         values = {
             key: ranges.values(end).clamp(ranges.low, ranges.high).tolist() for key, end in ends.items()
         }
@@ -70,8 +70,8 @@ class Fit:
     @property
     def delays(self) -> tuple[int, int]:
         """The fewest and the most whole steps to train for."""
-        reach = self.intervals.delay_reach * self.model.blends
-        ends = [self.delay - reach, self.delay + reach, *self.rivals]
+        radius = self.intervals.delay_radius * self.model.can_mix
+        ends = [self.delay - radius, self.delay + radius, *self.rivals]
         return max(0, floor(min(ends) + WHOLE_STEP)), min(self.model.max_delay, ceil(max(ends) - WHOLE_STEP))
 
     @property
@@ -90,49 +90,50 @@ class Solver:
     lead: the rows to skip after a gap. noise: [K], of the sensors, as known before the free runs.
     """
 
-    def __init__(self, model: Model, seed: int, report: Report) -> None:
+    def __init__(self, model: GreyBox, seed: int, report: Report) -> None:
         self.model, self.report = model, report
         recording, longest = model.recording, model.max_delay
-        self.lead, self.delays = model.lead(longest), range(longest + (not model.blends))
-        segments = cut(recording, self.lead, model.settling)
+        self.lead, self.delays = model.lead(longest), range(longest + (not model.can_mix))
+        segments = segments_of(recording, self.lead, model.settling)
         held = _held(segments, model.settling)
         self.held, self.rest = (self._rows_of(segments[some]) for some in (held, ~held))
         report("trying values from all over the ranges")
         first = first_estimate(model, segments[~held], seed)
-        self.filtered = refined(model, segments[~held], first, self.delays, _ROUNDS, _WARY, report)
+        self.filtered = refined(
+            model, segments[~held], first, self.delays, _ROUNDS, _TIGHT_SOFT_LIMIT, report
+        )
         self.is_exact = self.filtered.is_exact
 
         # A sensor that the model cannot follow at all would pass for a noisy one, were it not smooth.
-        noise = self.filtered.objective.noise.sensors.minimum(1.5 * recording.roughness)
-        self.noise = (noise if self.is_exact else recording.roughness).maximum(1e-4 * model.spread)
+        noise = self.filtered.criterion.noise.sensors.minimum(1.5 * recording.noise_bound)
+        self.noise = (noise if self.is_exact else recording.noise_bound).maximum(1e-4 * model.spread)
         shortest, self.start = acting_span(model, self.lead, self.noise), self.filtered.candidate
         if not self.is_exact:
-            self.start = self._best_start(
-                torch.stack([model.as_given, first.candidate, self.start]), shortest
-            )
+            guesses = torch.stack([model.nominal, first.candidate, self.start])
+            self.start = self._best_start(guesses, shortest)
         self.spans = spans_of(model, self.start, self.lead, shortest, self.noise)
 
     def solved(self) -> Fit:
         held_out = self._judged(self.filtered.candidate) if self.is_exact else None
         if held_out is not None and held_out.as_expected:
-            return self._filtered(held_out)
+            return self._filter_result(held_out)
         # A fit for each span, each from the last. The delay shows in the quickest motions, so only the first
         # may change it.
-        model, lead, shots = self.model, self.lead, list[Shot]()
+        model, lead, fits = self.model, self.lead, list[ShootingFit]()
         for span in self.spans.ladder:
             self.report(f"free runs of {span} rows")
             shooting = self._shooting(model, lead, span)
-            start, max_delay = (shots[-1].candidate, 0) if shots else (self.start, model.max_delay)
-            shots.append(shooting.fitted(start, max_delay))
-            lead = model.lead(model.delay(shots[0].candidate))
+            start, max_delay = (fits[-1].candidate, 0) if fits else (self.start, model.max_delay)
+            fits.append(shooting.fitted(start, max_delay))
+            lead = model.lead(model.delay(fits[0].candidate))
         # All are judged over the longest span, whose own fit gives the starts.
         rivals = [self.filtered.candidate] if self.is_exact else []
-        candidates = torch.stack([*rivals, *(shot.candidate for shot in shots)])
+        candidates = torch.stack([*rivals, *(fit.candidate for fit in fits)])
         misfits, shares = (part.flip(0) for part in shooting.misfits(candidates.flip(0)))
         if held_out is not None and misfits[0] <= _TIE * misfits.min():
-            return self._filtered(held_out, [shots[0].candidate])
+            return self._filter_result(held_out, [fits[0].candidate])
         chosen = 0 if shares[len(rivals)] < _GOOD_ENOUGH else int(misfits[len(rivals) :].argmin())
-        return self._shot(shots, chosen)
+        return self._shooting_result(fits, chosen)
 
     def _best_start(self, guesses: Tensor, span: int) -> Tensor:
         """Of `guesses`, [C, P + 3], the one whose free runs err least, with the best whole delay."""
@@ -141,45 +142,48 @@ class Solver:
         best = guesses[misfits(guesses)[0].argmin()]
         return self.model.best_delay(best, lambda tried: misfits(tried)[0] * (1 + 1e-3 * tried[:, WHOLE]))
 
-    def _shooting(self, model: Model, lead: int, span: int) -> Shooting:
+    def _shooting(self, model: GreyBox, lead: int, span: int) -> Shooting:
         some = windows(model.recording, lead, span, _DENSITY).thinned(_MOST_WINDOWS)
         return Shooting(model, some, self.noise)
 
-    def _shot(self, shots: Sequence[Shot], chosen: int) -> Fit:
+    def _shooting_result(self, fits: Sequence[ShootingFit], chosen: int) -> Fit:
         """Its intervals rest on the shorter spans too, and take in the span before and those after."""
-        model, shot, blind = self.model, shots[chosen], self.filtered.objective.blind
+        model, fit, null_space = self.model, fits[chosen], self.filtered.criterion.null_space
         errors, slope = (
-            pad_sequence([window for one in shots[: chosen + 1] for window in getattr(one, name)], True)
+            pad_sequence([window for one in fits[: chosen + 1] for window in getattr(one, name)], True)
             for name in ("errors", "slope")
         )
-        ways = [_way(shot.candidate, other.candidate) for other in shots[max(0, chosen - 1) :]]
-        delay_reach, rivals = intervals_of(shots[0].errors, shots[0].slope, blind).delay_reach, []
-        if self.is_exact and abs(model.delay(shot.candidate) - model.delay(self.filtered.candidate)) < 0.5:
-            delay_reach, rivals = 0.0, self._rivals  # the filter's, which sees a delay more sharply
-        intervals = intervals_of(errors, slope, blind, ways)._replace(delay_reach=delay_reach)
+        offsets = [_offset(fit.candidate, other.candidate) for other in fits[max(0, chosen - 1) :]]
+        delay_radius, rivals = (
+            intervals_of(fits[0].errors, fits[0].slope, null_space).delay_radius,
+            [],
+        )
+        if self.is_exact and abs(model.delay(fit.candidate) - model.delay(self.filtered.candidate)) < 0.5:
+            delay_radius, rivals = 0.0, self._rivals  # the filter's, which sees a delay more sharply
+        intervals = intervals_of(errors, slope, null_space, offsets)._replace(delay_radius=delay_radius)
         self.report("free runs without the held-out rows")
-        span = max(2, min(shot.span, self.rest.recording.usual_length - self.lead - 1))
-        without = self._shooting(self.rest, self.lead, span).fitted(shot.candidate)
+        span = max(2, min(fit.span, self.rest.recording.usual_length - self.lead - 1))
+        without = self._shooting(self.rest, self.lead, span).fitted(fit.candidate)
         # What even the shortest runs cannot follow, such as vibration, is noise to a controller.
-        noise, held_out = shots[0].noise.minimum(3 * self.noise), self._judged(without.candidate)
-        return Fit(model, shot.candidate, shot.span, intervals, noise, shot.unexplained, rivals, held_out)
+        noise, held_out = fits[0].noise.minimum(3 * self.noise), self._judged(without.candidate)
+        return Fit(model, fit.candidate, fit.span, intervals, noise, fit.unexplained, rivals, held_out)
 
     @property
     def _rivals(self) -> list[float]:
         return [delay for delay, rise in self.filtered.rivals.items() if rise < _RIVAL]
 
-    def _filtered(self, held_out: FreeRuns, others: Sequence[Tensor] = ()) -> Fit:
+    def _filter_result(self, held_out: FreeRuns, others: Sequence[Tensor] = ()) -> Fit:
         """The filter's fit, finished on all the rows. others: candidates for its intervals to take in."""
         model, estimate = self.model, self.filtered
-        usual = _WARY if estimate.unexplained > UNEXPLAINED else USUAL
+        soft_limit = _TIGHT_SOFT_LIMIT if estimate.unexplained > UNEXPLAINED else SOFT_LIMIT
         whole = int(estimate.candidate[WHOLE])
-        segments = cut(model.recording, model.lead(whole + model.blends), model.settling)
+        segments = segments_of(model.recording, model.lead(whole + model.can_mix), model.settling)
         delays = self.delays[whole : whole + 1]
-        estimate = refined(model, segments, estimate, delays, _LAST_ROUNDS, usual, self.report)
-        errors, slope = (part[0] for part in estimate.objective.linearised(estimate.candidate[None]))
-        ways = [_way(estimate.candidate, other) for other in others]
-        intervals = intervals_of(errors, slope, estimate.objective.blind, ways)
-        noise = estimate.objective.noise.sensors
+        estimate = refined(model, segments, estimate, delays, _LAST_ROUNDS, soft_limit, self.report)
+        errors, slope = (part[0] for part in estimate.criterion.linearised(estimate.candidate[None]))
+        offsets = [_offset(estimate.candidate, other) for other in others]
+        intervals = intervals_of(errors, slope, estimate.criterion.null_space, offsets)
+        noise = estimate.criterion.noise.sensors
         return Fit(
             model, estimate.candidate, 1, intervals, noise, estimate.unexplained, self._rivals, held_out
         )
@@ -188,7 +192,7 @@ class Solver:
         self.report("free runs on the held-out rows")
         return free_runs(self.model, self.held.recording, candidate, self.lead, self.spans.judged, self.noise)
 
-    def _rows_of(self, segments: Segments) -> Model:
+    def _rows_of(self, segments: Segments) -> GreyBox:
         """With the rows before each, whose commands may still be on their way."""
         rows = torch.zeros(len(self.model.recording.readings), dtype=torch.bool)
         rows[segments.rows + 1] = rows[segments.first[:, None] - torch.arange(self.lead + 1)] = True
@@ -202,6 +206,6 @@ def _held(segments: Segments, settling: int) -> Tensor:
     return torch.arange(len(segments)) // max(1, min(round(rows / stride), len(segments) // 5)) % 5 == 2
 
 
-def _way(start: Tensor, end: Tensor) -> Tensor:
+def _offset(start: Tensor, end: Tensor) -> Tensor:
     """[P + 2], in the parameters alone."""
     return torch.cat([(end - start)[:TIMING], start.new_zeros(2)])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mempi_torch.sysid.fitting.free_runs import start_slopes
-from mempi_torch.sysid.fitting.model import Model
+from mempi_torch.sysid.fitting.free_runs import start_jacobian
+from mempi_torch.sysid.fitting.grey_box import GreyBox
 from mempi_torch.sysid.fitting.recording import windows
 from mempi_torch.sysid.fitting.starts import find_starts
 
@@ -32,7 +32,7 @@ class Spans(NamedTuple):
         return [self.shortest, *(span for span in longer if span > 1.5 * self.shortest)]
 
 
-def acting_span(model: Model, lead: int, noise: Tensor) -> int:
+def acting_span(model: GreyBox, lead: int, noise: Tensor) -> int:
     """Half the rows in which the quickest reading moves by its own spread."""
     most, recording = _most(model, lead), model.recording
     motion, spread = recording.motion(most).square() - 2 * noise.square(), model.spread.square()
@@ -41,16 +41,16 @@ def acting_span(model: Model, lead: int, noise: Tensor) -> int:
     return min(most, max(2 * model.settling, int((~moved).sum()) // 2))
 
 
-def spans_of(model: Model, candidate: Tensor, lead: int, shortest: int, noise: Tensor) -> Spans:
+def spans_of(model: GreyBox, candidate: Tensor, lead: int, shortest: int, noise: Tensor) -> Spans:
     """The longest ends where an error in the start grows faster than inertia alone would make it."""
     some = windows(model.recording, lead, min(_most(model, lead), 32 * shortest)).thinned(SCREENED)
-    slope = start_slopes(model, candidate, some, find_starts(model, candidate, some, noise))
+    slope = start_jacobian(model, candidate, some, find_starts(model, candidate, some, noise))
     sizes = (slope / model.spread[:, None]).norm(dim=(2, 3)).cummax(1).values
     growth = (sizes / sizes[:, torch.arange(sizes.shape[1]) // 2]).where(some.live, torch.nan).nanmedian(0)
     runaway = (growth.values > 4) & (torch.arange(sizes.shape[1]) >= shortest)
     return Spans(shortest, max(shortest, int((runaway.cumsum(0) == 0).sum())))
 
 
-def _most(model: Model, lead: int) -> int:
+def _most(model: GreyBox, lead: int) -> int:
     recording = model.recording
     return max(1, min(_MOST_ROWS, _MOST_STEPS // recording.substeps, recording.usual_length - lead - 1))

@@ -3,47 +3,47 @@
 import torch
 from torch import Tensor
 
-from mempi_torch.sysid.fitting.differences import nudged, shortest, slopes
-from mempi_torch.sysid.fitting.kalman import softened
-from mempi_torch.sysid.fitting.model import Model
+from mempi_torch.sysid.fitting.differences import jacobian, perturbed, wrapped
+from mempi_torch.sysid.fitting.grey_box import GreyBox
+from mempi_torch.sysid.fitting.kalman import robustified
 from mempi_torch.sysid.fitting.recording import Segments
 
 _NEIGHBOURS, _ITERATIONS = 3, 5
 _STRIDES = (1.0, 0.4, 0.1, 0.0)
-_PULL = 0.3  # towards the visited state that a search sets out from, for each scale of distance
+_PRIOR = 0.3  # towards the visited state that a search sets out from, for each scale of distance
 
 
-def find_starts(model: Model, candidate: Tensor, segments: Segments, noise: Tensor) -> Tensor:
+def find_starts(model: GreyBox, candidate: Tensor, segments: Segments, noise: Tensor) -> Tensor:
     """[S, D]: the states that best predict the settling steps, by Gauss-Newton on all segments at once."""
     anchor = _nearest(model, segments).flatten(0, 1)
     openings = segments.shortened(model.settling)[torch.arange(len(segments)).repeat(_NEIGHBOURS)]
     width, each = len(model.scales), torch.arange(len(anchor))
 
-    def misses(shifts: Tensor) -> Tensor:
-        errors = model.unaided(candidate.expand(len(shifts), -1), openings, anchor + shifts * model.scales)
-        return torch.cat([(errors / noise).nan_to_num(1e9, 1e9, -1e9).flatten(2), _PULL * shifts], 2)
+    def residuals(shifts: Tensor) -> Tensor:
+        errors = model.free_run(candidate.expand(len(shifts), -1), openings, anchor + shifts * model.scales)
+        return torch.cat([(errors / noise).nan_to_num(1e9, 1e9, -1e9).flatten(2), _PRIOR * shifts], 2)
 
-    shifts, steps = torch.zeros_like(anchor), model.nudge
+    shifts, steps = torch.zeros_like(anchor), model.epsilon
     for _ in range(_ITERATIONS):
-        around = misses(nudged(shifts, steps))
-        weights = (softened(around[0]) / around[0]).nan_to_num(1)[:, :, None]
-        move = torch.linalg.lstsq(slopes(around, steps) * weights, around[0, :, :, None] * weights).solution
+        around = residuals(perturbed(shifts, steps))
+        weights = (robustified(around[0]) / around[0]).nan_to_num(1)[:, :, None]
+        move = torch.linalg.lstsq(jacobian(around, steps) * weights, around[0, :, :, None] * weights).solution
         tried = torch.stack([shifts - stride * move[:, :, 0] for stride in _STRIDES])
-        cost, best = softened(misses(tried)).square().sum(2).min(0)
+        cost, best = robustified(residuals(tried)).square().sum(2).min(0)
         shifts = tried[best, each]
     chosen = cost.view(_NEIGHBOURS, -1).argmin(0)
     return (anchor + shifts * model.scales).view(_NEIGHBOURS, -1, width)[chosen, each[: len(segments)]]
 
 
-def _nearest(model: Model, segments: Segments) -> Tensor:
+def _nearest(model: GreyBox, segments: Segments) -> Tensor:
     """[neighbours, S, D]: visited states whose readings, and their changes, are most like the log's."""
-    moves, distance = model.plant.moves, torch.zeros(())
+    visited, distance = model.plant.visited, torch.zeros(())
     now, then = (model.recording.readings[segments.first + k] for k in (0, 1))
     changes = (
-        shortest(then - now, model.periods),
-        shortest(moves.next_readings - moves.readings, model.periods),
+        wrapped(then - now, model.periods),
+        wrapped(visited.next_readings - visited.readings, model.periods),
     )
-    for logged, visited in ((now, moves.readings), changes):
-        apart = shortest(logged[:, None] - visited, model.periods) / visited.std(0).clamp(min=1e-12)
+    for logged, simulated in ((now, visited.readings), changes):
+        apart = wrapped(logged[:, None] - simulated, model.periods) / simulated.std(0).clamp(min=1e-12)
         distance = distance + apart.square().sum(2)
-    return moves.state[distance.topk(_NEIGHBOURS, largest=False).indices.T]
+    return visited.state[distance.topk(_NEIGHBOURS, largest=False).indices.T]

@@ -45,13 +45,13 @@ def read_episodes(
     header: Header,
     indices: Mapping[str, int],
     numeric: Collection[str],
-    either: Collection[str],
+    maybe_numeric: Collection[str],
     named: Collection[str],
     decimal: str | None,
     max_gap: float | None,
     notes: list[str],
 ) -> Episodes:
-    """The columns at `indices`, of which `numeric` must hold numbers and `either` may.
+    """The columns at `indices`, of which `numeric` must hold numbers and `maybe_numeric` may.
 
     named: the roles whose column the user chose. notes: gains what the user should be warned of.
 
@@ -62,7 +62,7 @@ def read_episodes(
         max_gap is None or (isinstance(max_gap, Real) and type(max_gap) is not bool and 0 < max_gap < inf),
         f"env.max_gap must be a number of seconds above 0, not {max_gap!r}",
     )
-    measured = [name for name in (*numeric, *either) if name != "reward"]
+    measured = [name for name in (*numeric, *maybe_numeric) if name != "reward"]
     numbered = {"episode", "step"} <= indices.keys()
     tolerant = bool(measured) and not numbered
     table = read_table(stream, header, indices, tolerant)
@@ -71,8 +71,8 @@ def read_episodes(
     ids, in_seconds = np.zeros(len(table.lines), np.int64), False
     if "episode" in columns:
         ids = values.categories(columns["episode"], notes).indices
-    numbers = {name: values.numbers_or_nan(columns[name]) for name in (*numeric, *either)}
-    for name in either:
+    numbers = {name: values.numbers_or_nan(columns[name]) for name in (*numeric, *maybe_numeric)}
+    for name in maybe_numeric:
         if values.holds_labels(columns[name], numbers[name]):
             del numbers[name]
     if "time" in columns:

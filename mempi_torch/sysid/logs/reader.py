@@ -75,9 +75,9 @@ def read_log(
         try:
             with open_text(path, encoding) as stream:
                 header = find_header(stream, _needed_titles(groups, named), path)
-                indices, either = _columns(header, groups, named)
+                indices, maybe_numeric = _columns(header, groups, named)
                 rows = read_episodes(
-                    stream, header, indices, ["reward"], either, named, decimal, max_gap, notes
+                    stream, header, indices, ["reward"], maybe_numeric, named, decimal, max_gap, notes
                 )
         except MempiError:
             is_model = path.suffix.lower() in (".pomdp", ".mdp", ".npz")

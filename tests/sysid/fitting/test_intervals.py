@@ -9,5 +9,5 @@ def test_of_a_tangle_the_parameter_that_settles_the_others_is_fixed():
     slope = slope.double().expand(100, -1, -1) / 10
     found = intervals_of(torch.zeros(slope.shape[:2]).double(), slope, torch.zeros(5, 5).double())
     assert found.fixed in ({0: [1, 2]}, {1: [0, 2]})
-    assert found.tangled == [[0, 1, 2]]
-    assert found.joint_reach[:2].max() < 0.01 and 0.15 < found.joint_reach[2] < 0.25
+    assert found.confounded == [[0, 1, 2]]
+    assert found.joint_radius[:2].max() < 0.01 and 0.15 < found.joint_radius[2] < 0.25

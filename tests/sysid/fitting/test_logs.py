@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mempi_torch import MempiError, Randomized
+from mempi_torch.sysid.fitting.grey_box import WHOLE, GreyBox
 from mempi_torch.sysid.fitting.logs import Logs, read_logs
-from mempi_torch.sysid.fitting.model import WHOLE, Model
 from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.ranges import Ranges
 from mempi_torch.sysid.fitting.recording import Segments, windows
@@ -118,11 +118,11 @@ def test_slow_rows_take_several_steps_each_and_the_delay_counts_in_steps(tmp_pat
             step = robot.step(step.state, voltage, 0, generator)
     np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header="time,arm,voltage", comments="")
     recording = read(tmp_path / "log.csv")
-    model = Model(Plant(Furuta(), Furuta, {}, Ranges({}), recording, CPU, 0), recording)
-    candidates = model.as_given.repeat(2, 1)
+    model = GreyBox(Plant(Furuta(), Furuta, {}, Ranges({}), recording, CPU, 0), recording)
+    candidates = model.nominal.repeat(2, 1)
     candidates[:, WHOLE] = torch.tensor([2, 3])
     run = Segments(torch.tensor([5]), torch.tensor([20]))
-    right, late = model.unaided(candidates, run, states[5].expand(2, 1, -1)).abs().amax((1, 2, 3))
+    right, late = model.free_run(candidates, run, states[5].expand(2, 1, -1)).abs().amax((1, 2, 3))
     assert recording.substeps == 3 and right < 1e-4 < 1e-2 < late
 
 

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from mempi_torch import Actuator, Sensor, Simulator, Step
-from mempi_torch.sysid.fitting.differences import nudged, periods_of, shortest, slopes
-from mempi_torch.sysid.fitting.kalman import Noise, surprise, tracked
-from mempi_torch.sysid.fitting.model import Model
+from mempi_torch.sysid.fitting.differences import jacobian, periods_of, perturbed, wrapped
+from mempi_torch.sysid.fitting.grey_box import GreyBox
+from mempi_torch.sysid.fitting.kalman import Noise, kalman_filter, negative_log_likelihood
 from mempi_torch.sysid.fitting.noise_free import NoiseFree
 from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.ranges import Ranges
-from mempi_torch.sysid.fitting.recording import Recording, Segments, cut
+from mempi_torch.sysid.fitting.recording import Recording, Segments, segments_of
 
 CPU = torch.device("cpu")
 
@@ -66,9 +66,9 @@ def test_only_the_chosen_roundings_are_left_out():
 def test_a_slope_is_not_fooled_by_a_wrap(angle):
     for centre in (angle, pi / 2 - 1e-4):
         steps = doubles(1e-3)
-        wrapped = shortest(2 * nudged(doubles(centre), steps), doubles(2 * pi))
-        assert wrapped.abs().max() <= pi
-        assert slopes(wrapped, steps).item() == pytest.approx(2)
+        angles = wrapped(2 * perturbed(doubles(centre), steps), doubles(2 * pi))
+        assert angles.abs().max() <= pi
+        assert jacobian(angles, steps).item() == pytest.approx(2)
 
 
 def test_an_angle_is_known_by_its_leaps():
@@ -91,7 +91,7 @@ def test_a_place_in_a_range_maps_to_a_value_and_back(low, width, place):
 def test_segments_score_no_row_twice_and_cross_no_gap(others, lead, settling):
     lengths = [*others, 100]
     log = recording(torch.zeros(sum(lengths), 1), torch.zeros(sum(lengths), 1), lengths)
-    segments = cut(log, lead, settling)
+    segments = segments_of(log, lead, settling)
     scored = (segments.rows + 1)[:, settling:][segments.live[:, settling:]].tolist()
     possible = (log.stages > lead + settling).nonzero()[:, 0].tolist()
     assert len(set(scored)) == len(scored) >= len(possible) - len(lengths)
@@ -117,10 +117,10 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
     random, steps, drift, sensor = np.random.default_rng(0), 12, np.array([0.05, 0.2]), 0.3
     readings, commands = random.normal(0, 0.3, (steps + 1, 1)), random.choice([-1.0, 1.0], (steps + 1, 1))
     log = recording(torch.tensor(readings), torch.tensor(commands), [steps + 1])
-    model = Model(Plant(Linear(), lambda _: Linear(), {}, Ranges({}), log, CPU, 0), log)
+    model = GreyBox(Plant(Linear(), lambda _: Linear(), {}, Ranges({}), log, CPU, 0), log)
     segments, start = Segments(torch.tensor([0]), torch.tensor([steps])), np.array([0.1, -0.2])
-    track = tracked(
-        model, model.as_given, segments, torch.tensor(start)[None], Noise(doubles(1, 1), doubles(2))
+    track = kalman_filter(
+        model, model.nominal, segments, torch.tensor(start)[None], Noise(doubles(1, 1), doubles(2))
     )
 
     mean, effects, means, rows = start, np.zeros((2, 2 * steps + 2)), [], []
@@ -136,9 +136,9 @@ def test_the_likelihood_is_that_of_one_large_gaussian():
         for n in (steps, model.settling)
     )
     expected = opening - whole - (steps - model.settling) * np.log(2 * pi) / 2
-    assert surprise(model, track, Noise(torch.tensor(drift), doubles(sensor))).item() == pytest.approx(
-        expected, abs=1e-3
-    )
+    assert negative_log_likelihood(
+        model, track, Noise(torch.tensor(drift), doubles(sensor))
+    ).item() == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_parameter_that_cannot_be_a_tensor_gets_a_simulator_for_each_value():

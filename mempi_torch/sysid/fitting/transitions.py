@@ -14,7 +14,7 @@ from mempi_torch.sysid.fitting.recording import Recording, continuous_columns
 _EPISODES, _STEPS, _KEPT = 128, 80, 4096
 
 
-class Moves(NamedTuple):
+class Transitions(NamedTuple):
     """M steps, in float64: the state and the logged sensors before each, its commands, and what followed."""
 
     state: Tensor
@@ -25,7 +25,9 @@ class Moves(NamedTuple):
 
 
 @torch.no_grad()
-def sample_moves(simulator: Simulator, recording: Recording, device: torch.device, seed: int) -> Moves:
+def sample_transitions(
+    simulator: Simulator, recording: Recording, device: torch.device, seed: int
+) -> Transitions:
     """Episodes under the log's commands and under random ones, until they stray far from the log."""
     generator, name = generator_for(device, seed, "wander"), type(simulator).__name__
     chooser = generator_for("cpu", seed, "commands")
@@ -57,7 +59,7 @@ def sample_moves(simulator: Simulator, recording: Recording, device: torch.devic
     parts = [torch.cat(part) for part in zip(*moves, strict=True)]
     require(len(parts[0]) >= _EPISODES, f"{name} gives NaN or infinity at once; `mempi check` shows where")
     kept = torch.randperm(len(parts[0]), generator=chooser)[:_KEPT]
-    return Moves(*(part[kept] for part in parts))
+    return Transitions(*(part[kept] for part in parts))
 
 
 def _commands(simulator: Simulator, recording: Recording, generator: torch.Generator) -> Tensor:

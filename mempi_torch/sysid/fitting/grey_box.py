@@ -1,4 +1,4 @@
-"""What is fitted: the plant behind a delay, on the log's own clock."""
+"""The grey-box model that is fitted: the plant behind a delay, on the log's own clock."""
 
 from collections.abc import Callable
 from copy import copy
@@ -8,54 +8,54 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.errors import require
-from mempi_torch.sysid.fitting.differences import nudged, periods_of, shortest
+from mempi_torch.sysid.fitting.differences import periods_of, perturbed, wrapped
 from mempi_torch.sysid.fitting.plant import Plant
 from mempi_torch.sysid.fitting.recording import Recording, Segments, can_mix
 
 # From states [C, S, D] and the number of a row, to the next states and the errors of its readings [C, S, K].
-Advance = Callable[[Tensor, int], tuple[Tensor, Tensor]]
+Predictor = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 # A candidate holds the places of the P parameters in their ranges, and then these. All but the last, which
 # counts the delay's whole steps, run from 0 to 1. TIMING is the share of the clock's jitter that is real.
 TIMING, FRACTION, WHOLE = -3, -2, -1
 
 
-class Model:
+class GreyBox:
     """scales: [D], the spread of each state variable, or 0 for a constant, a counter or a mode.
 
     settling: the steps in which a segment finds its state. They are not scored.
-    nudge: the step of finite differences, as a share of a range or a scale.
+    epsilon: the step of finite differences, as a share of a range or a scale.
     max_delay: the longest delay to try, in steps.
-    blends: whether a delay between whole steps can mix two commands. Indices cannot be mixed.
-    as_given: the candidate with the env's own parameters, and no delay.
-    own_drift, own_noise: [D] and [K], the deviations of the randomness that the simulator has already.
+    can_mix: whether a delay between whole steps can mix two commands. Indices cannot be mixed.
+    nominal: the candidate with the env's own parameters, and no delay.
+    own_process_noise, own_sensor_noise: [D] and [K], the deviations of the simulator's own randomness.
     """
 
     def __init__(self, plant: Plant, recording: Recording) -> None:
-        self.plant, self.recording, moves = plant, recording, plant.moves
+        self.plant, self.recording, visited = plant, recording, plant.visited
         self.max_delay = 0
-        self.state_periods = periods_of(moves.state, moves.next_state)
-        seen = periods_of(moves.readings, moves.next_readings)
+        self.state_periods = periods_of(visited.state, visited.next_state)
+        seen = periods_of(visited.readings, visited.next_readings)
         self.periods = recording.periods.where(recording.periods > 0, seen)
-        state, readings = plant.predicted().tensor_split([moves.state.shape[1]], 1)
-        whole = (state == state.round()).all(0) | (moves.next_state == moves.next_state[0]).all(0)
-        self.scales = moves.next_state.std(0).where(~whole, 0)
+        state, readings = plant.predicted().tensor_split([visited.state.shape[1]], 1)
+        whole = (state == state.round()).all(0) | (visited.next_state == visited.next_state[0]).all(0)
+        self.scales = visited.next_state.std(0).where(~whole, 0)
         require(
             bool(self.scales.any()),
             f"{type(plant.simulator).__name__} has no continuous state, so it cannot be fitted",
         )
-        self.spread = recording.spread.maximum(1e-3 * moves.next_readings.std(0)).clamp(min=1e-12)
+        self.spread = recording.spread.maximum(1e-3 * visited.next_readings.std(0)).clamp(min=1e-12)
         self.settling = ceil(int((self.scales > 0).sum()) / len(recording.sensors)) + 2
-        self.nudge = 5e-4 if plant.dtype == torch.float64 else 4e-3
-        self.blends = can_mix(plant.simulator)
-        drift = shortest(moves.next_state - state, self.state_periods).nan_to_num()
-        noise = shortest(moves.next_readings - readings, self.periods).nan_to_num()
+        self.epsilon = 5e-4 if plant.dtype == torch.float64 else 4e-3
+        self.can_mix = can_mix(plant.simulator)
+        drift = wrapped(visited.next_state - state, self.state_periods).nan_to_num()
+        noise = wrapped(visited.next_readings - readings, self.periods).nan_to_num()
         real = drift.std(0) > 1e-5 * self.scales.where(self.scales > 0, torch.inf)
         if real.any():
             noise = noise - drift[:, real] @ torch.linalg.lstsq(drift[:, real], noise).solution
-        self.as_given = torch.cat([plant.ranges.places(plant.nominal), state.new_tensor([0.5, 0, 0])])
-        self.own_drift, self.own_noise = drift.std(0).where(real, 0), noise.std(0)
+        self.nominal = torch.cat([plant.ranges.places(plant.nominal), state.new_tensor([0.5, 0, 0])])
+        self.own_process_noise, self.own_sensor_noise = drift.std(0).where(real, 0), noise.std(0)
 
-    def on(self, recording: Recording) -> "Model":
+    def on(self, recording: Recording) -> "GreyBox":
         """The same, for other rows."""
         other = copy(self)
         other.recording = recording
@@ -66,7 +66,7 @@ class Model:
         return ceil(delay / self.recording.substeps)
 
     def delay(self, candidate: Tensor) -> float:
-        return float(candidate[WHOLE] + candidate[FRACTION] * self.blends)
+        return float(candidate[WHOLE] + candidate[FRACTION] * self.can_mix)
 
     def with_delays(self, candidates: Tensor, delays: range, fraction: float = 0.0) -> Tensor:
         """[C × delays, P + 3]: each of `candidates` with each whole number of steps, and `fraction` more."""
@@ -78,17 +78,17 @@ class Model:
         """The cheapest of `candidates` with any whole delay. Its fraction cannot take it past `max_delay`."""
         tried = self.with_delays(candidates, range(self.max_delay + 1))
         best = tried[costs(tried).argmin()]
-        if self.blends and best[WHOLE] == self.max_delay:
+        if self.can_mix and best[WHOLE] == self.max_delay:
             best[FRACTION], best[WHOLE] = 1, self.max_delay - 1
         return best
 
-    def advancing(self, candidates: Tensor, segments: Segments) -> Advance:
+    def predictor(self, candidates: Tensor, segments: Segments) -> Predictor:
         """candidates: [C, P + 3]."""
         recording, rows = self.recording, segments.rows
         values = self.plant.ranges.values(candidates[:, :TIMING])
         stepper = self.plant.with_values(values.repeat_interleave(len(segments), 0))
         substeps, measured = recording.substeps, recording.readings[rows.T + 1]
-        timing, fraction = candidates[:, TIMING, None], candidates[:, FRACTION, None, None] * self.blends
+        timing, fraction = candidates[:, TIMING, None], candidates[:, FRACTION, None, None] * self.can_mix
         # The commands that arrive in each step of the simulator: [steps, C, S, A].
         due = (rows.T[:, None] * substeps + torch.arange(substeps)[:, None]).flatten(0, 1)
         sent = due[:, None] - candidates[:, WHOLE, None].long()
@@ -96,7 +96,7 @@ class Model:
         arriving, first_stages = newer + fraction * (older - newer), recording.stages[rows.T]
         ticks = (1 + recording.slowness[rows.T][:, None]) * (1 + timing * recording.jitter[rows.T][:, None])
         on_time = not recording.slowness.any() and not recording.jitter.any()
-        low, high = self.plant.moves.state.amin(0), self.plant.moves.state.amax(0)
+        low, high = self.plant.visited.state.amin(0), self.plant.visited.state.amax(0)
 
         def at_stage(state: Tensor, commands: Tensor, stage: int, length: Tensor | None) -> Tensor:
             state, commands = state.flatten(0, 1), commands.flatten(0, 1)
@@ -115,31 +115,31 @@ class Model:
 
         def advance(state: Tensor, step: int) -> tuple[Tensor, Tensor]:
             tick = ticks[step, :, :, None]
-            length = tick.flatten() if not on_time and self.plant.stretches else None
+            length = tick.flatten() if not on_time and self.plant.variable_step else None
             for substep in range(substeps):
                 commands, stages = arriving[step * substeps + substep], first_stages[step] + substep
                 if not on_time and length is None:  # a longer tick is a part of a step, and then a whole one
-                    move = shortest(staged(state, commands, stages, None)[0] - state, self.state_periods)
+                    move = wrapped(staged(state, commands, stages, None)[0] - state, self.state_periods)
                     state = state + move * (self.scales > 0) * (tick - 1)
                 state, readings = staged(state, commands, stages, length)
-            return state, shortest(measured[step] - readings, self.periods)
+            return state, wrapped(measured[step] - readings, self.periods)
 
         return advance
 
-    def unaided(self, candidates: Tensor, segments: Segments, state: Tensor) -> Tensor:
+    def free_run(self, candidates: Tensor, segments: Segments, state: Tensor) -> Tensor:
         """The errors [C, S, L, K] of predictions from `state` [C, S, D], which see no further reading."""
-        advance, errors = self.advancing(candidates, segments), []
+        advance, errors = self.predictor(candidates, segments), []
         for step in range(int(segments.steps.max())):
             state, error = advance(state, step)
             errors.append(error)
         return torch.stack(errors, 2).where(segments.live[:, :, None], 0)
 
-    def nudged_runs(self, candidate: Tensor, count: int, segments: Segments, starts: Tensor) -> Tensor:
-        """`unaided` at the points of `nudged`, for the candidate's first `count` entries and then the start.
+    def perturbed_runs(self, candidate: Tensor, count: int, segments: Segments, starts: Tensor) -> Tensor:
+        """`free_run` with the candidate's first `count` entries, and then the start, each `perturbed`.
 
         starts: [S, D]. Returns [1 + 2 (count + D), S, L, K].
         """
-        shifts = nudged(candidate.new_zeros(count + len(self.scales)), self.nudge)
+        shifts = perturbed(candidate.new_zeros(count + len(self.scales)), self.epsilon)
         candidates = candidate.repeat(len(shifts), 1)
         candidates[:, :count] += shifts[:, :count]
-        return self.unaided(candidates, segments, starts + (shifts[:, count:] * self.scales)[:, None])
+        return self.free_run(candidates, segments, starts + (shifts[:, count:] * self.scales)[:, None])
