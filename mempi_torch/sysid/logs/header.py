@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
@@ -28,6 +29,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip().strip(_INVISIBLE).strip())
 
 
+@lru_cache(maxsize=1024)  # each usual title is compared with each of a header's
 def loose(title: str) -> str:
     """A title without regard to letter case, word separators, or the # of a header written as a comment."""
     return re.sub(r"[\s_-]+", "", tidy(title).lstrip("#")).casefold()

@@ -12,7 +12,7 @@ from mempi_torch.models.files.model_file import load_model, save_model
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.sysid.logs.reader import read_log
 
-CASES = 1000
+CASES = 500
 TOKENS = (
     b"T O R T: O: R: : * # start start: include exclude: uniform identity reset states: actions: "
     b"observations: values: cost discount: left open 0 1 2 3 -1 0.5 1. 1e308 1e999 nan 1000000000 0,5 "

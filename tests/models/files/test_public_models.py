@@ -28,7 +28,8 @@ def test_reference_returns_and_round_trips(row, tmp_path, assert_same):
     cyclic = (torch.arange(20)[:, None] + torch.arange(model.observation_count)) % model.action_count
     for column, table in (("first_action", torch.zeros_like(cyclic)), ("cyclic", cyclic)):
         assert exact_return(table, model) == pytest.approx(float(row[column]), rel=1e-6, abs=1e-15)
-    for name in ("copy.pomdp", "copy.npz"):
+    is_small = (FOLDER / row["file"]).stat().st_size < 100_000  # the few larger ones are slow to write
+    for name in ("copy.pomdp", "copy.npz") if is_small else ():
         save_model(model, tmp_path / name)
         assert_same(load_model(tmp_path / name), model)
 

@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from mempi_torch import MempiError
 from mempi_torch.cli.configuration import composed
-from simulators.furuta import Furuta
+from tests.sysid.fitting.axis import Axis
 
 FIT = ("fit", "log.csv", "--out", "out")
 MASS = "fit={mass: [0.5, 2]}"
@@ -35,7 +35,9 @@ def lines(tmp_path):
 
 
 def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
-    result = mempi(*FIT, "env=pendulum", MASS, "fit.length=[0.5,2]", "env.state_resolution=8")
+    result = mempi(
+        *FIT, "env=pendulum", MASS, "fit.length=[0.5,2]", "env.state_resolution=8", "--max-delay=2"
+    )
     assert result.returncode == 0 and "warning" not in result.stderr
     fit = json.loads(Path("out/fit.json").read_text())
     assert (fit["format_version"], fit["delay"]) == (1, 1)
@@ -62,36 +64,35 @@ def test_it_finds_the_plant_and_writes_a_config_that_trains(mempi):
 
 
 def test_logs_of_a_rig_as_they_were_recorded(mempi, monkeypatch):
-    """At 200 Hz, with other titles and no speeds. The rig of the check has another motor."""
-    rigs, generator = Furuta(noise=0.3, time_step=0.005), torch.Generator().manual_seed(0)
-    rigs.set_parameters({"resistance": torch.tensor([12.0, 12.0, 7.0])})
-    step, rows = rigs.reset(3, generator), []
-    volts = torch.randn(50, 3, 1, generator=generator).repeat_interleave(12, 0)
-    volts = volts - volts.mean(0)
-    for row in range(500):
-        rows.append(torch.cat([step.readings[:, :2], volts[row + 4]], 1))
+    """At four times the simulator's rate, with other titles and no speed. The check's motor is weaker."""
+    rigs, generator = (
+        Axis(gain=torch.tensor([14.0, 14.0, 8.0]), noise=0.003),
+        torch.Generator().manual_seed(0),
+    )
+    rigs.time_step, step, rows = 0.0125, rigs.reset(3, generator), []
+    volts = torch.randn(30, 3, 1, generator=generator).repeat_interleave(12, 0)
+    for row in range(320):
+        rows.append(torch.cat([step.readings, volts[row + 4]], 1))
         step = rigs.step(step.state, volts[row], 0, generator)
     first, second, third = torch.stack(rows, 1).double().numpy()
     for name, table in (("a.csv", first), ("c.csv", third)):
-        table = np.column_stack([np.arange(500) * 0.005, table])
-        np.savetxt(name, table, delimiter=",", header="t, theta, alpha, u", comments="")
-    savemat(
-        "b.mat", {"Ts": 0.005, "theta": second[:, 0], "degrees": np.degrees(second[:, 1]), "u": second[:, 2]}
-    )
+        table = np.column_stack([np.arange(320) * 0.0125, table])
+        np.savetxt(name, table, delimiter=",", header="t, pos, volts", comments="")
+    savemat("b.mat", {"Ts": 0.0125, "mm": 1000 * second[:, 0], "volts": second[:, 1]})
+    Path("conf/env").mkdir(parents=True)
+    Path("conf/env/axis.yaml").write_text("_target_: tests.sysid.fitting.axis.Tachometer\ngain: 10\n")
     monkeypatch.setattr("mempi_torch.cli.fit._QUIET", -1)
-    columns = [
-        f"--column={one}" for one in ("arm=theta", "pole=alpha", "pole=degrees*0.0174533", "voltage=u")
-    ]
-    words = "env=furuta", "fit={resistance: [4, 16]}", "--check", "c.csv", "--out", "out", "--max-delay=3"
-    result = mempi("fit", "a.csv", "b.mat", *columns, *words)
+    columns = [f"--column={one}" for one in ("x=pos", "x=mm*0.001", "u=volts")]
+    words = "env=axis", "fit={gain: [3, 30]}", "--check=c.csv", "--config-dir=conf", "--max-delay=2"
+    result = mempi("fit", "a.csv", "b.mat", *columns, *words, "--out=out")
 
     fit = json.loads(Path("out/fit.json").read_text())
-    assert fit["parameters"]["resistance"]["value"] == pytest.approx(12, rel=0.02)
-    assert (fit["delay"], fit["rows_used"]) == (1, 250)
-    assert fit["held_out"]["arm"]["error"] < 0.3 * fit["held_out"]["arm"]["error_before"]
+    assert fit["parameters"]["gain"]["value"] == pytest.approx(14, rel=0.02)
+    assert (fit["delay"], fit["rows_used"]) == (1, 160)
+    assert fit["held_out"]["x"]["error"] < 0.3 * fit["held_out"]["x"]["error_before"]
     assert "warning: the fit predicts c.csv worse than the starting values do" in result.stderr
     assert "s: one-step predictions, round 1" in result.stderr
-    for words in ("b.mat: 500 rows, 0.005 s apart by the column 'Ts'", "not logged  arm_speed, pole_speed"):
+    for words in ("b.mat: 320 rows, 0.0125 s apart by the column 'Ts'", "not logged  speed"):
         assert words in result.stdout
     # The delay calls for filters, unless the user says otherwise.
     assert composed(["env=fitted"], Path("out")).memory.kind == "filters"

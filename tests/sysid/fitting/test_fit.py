@@ -8,39 +8,11 @@ import pytest
 import torch
 from scipy.linalg import expm
 
-from mempi_torch import Actuator, MempiError, Sensor, Simulator, Step
+from mempi_torch import MempiError
 from mempi_torch.sysid.fitting.fit import fit_log
 from mempi_torch.sysid.fitting.ranges import Ranges
 from mempi_torch.sysid.fitting.results import document_of, randomization_of
-
-
-class Axis(Simulator):
-    """x'' = tip x - drag x' + gain i, behind a lagging current i. Only x is read."""
-
-    horizon, spare = 20, 1.0
-
-    def __init__(self, tip=0.0, drag=2.0, gain=10.0, drive=1.0, lag=0.1, noise=0.0):
-        self.tip, self.drag, self.gain, self.drive, self.lag, self.noise = tip, drag, gain, drive, lag, noise
-        self.time_step, self.sensors = 0.05, [Sensor.learned("x")]
-        self.actuators = [Actuator("u", [-1, -0.5, 0, 0.5, 1])]
-
-    def reset(self, episodes, generator):
-        state = 0.1 * torch.randn(episodes, 3, generator=generator)
-        return Step(state, self.read(state[:, :1], generator))
-
-    def step(self, state, commands, stage, generator):
-        def rates(now):
-            x, speed, current = now
-            push = self.tip * x - self.drag * speed + self.gain * current
-            return torch.stack([speed, push, (self.drive * commands[:, 0] - current) / self.lag])
-
-        change = state.T
-        for order in (4, 3, 2, 1):  # Runge-Kutta, for a linear system
-            change = state.T + rates(change) * self.time_step / order
-        return Step(change.T, self.read(change[0, :, None], generator), change[0])
-
-    def read(self, x, generator):
-        return x + self.noise * torch.randn(x.shape, generator=generator) if self.noise else x
+from tests.sysid.fitting.axis import Axis
 
 
 class Encoder(Axis):
@@ -95,8 +67,8 @@ def shaken(path, gains):
     return path
 
 
-def fitted(log, kind, ranges, **arguments):
-    return fit_log(log, lambda changes: kind(**arguments | changes), arguments, Ranges(ranges), max_delay=3)
+def fitted(log, kind, ranges, max_delay=2, **arguments):
+    return fit_log(log, lambda changes: kind(**arguments | changes), arguments, Ranges(ranges), max_delay)
 
 
 def holds(document, name, truth, within):
@@ -123,7 +95,7 @@ def test_a_wrapping_encoder_with_jitter_gaps_and_a_glitch(log):
     time, _, command = lines[40].split(",")
     lines[40] = f"{time},3.1,{command}"
     log.write_text("\n".join(lines[:100] + lines[107:200] + lines[201:]))
-    document = document_of(fitted(log, Encoder, {"gain": [3, 30], "drag": [0.5, 8]}))
+    document = document_of(fitted(log, Encoder, {"gain": [3, 30], "drag": [0.5, 8]}, max_delay=3))
     assert holds(document, "gain", 14, 0.04) and holds(document, "drag", 2, 0.06)
     assert (document["delay_range"], document["warnings"]) == ([2, 2], [])
     assert document["noise"]["x"] == pytest.approx(pi / 128 / 12**0.5, rel=0.15)
@@ -191,7 +163,7 @@ def test_rows_at_an_end_stop_are_left_out_and_a_jolt_does_no_harm(log):
 
     written(log, tip=-5, stop=1.0, jolt=120)
     at_stop = (np.abs(np.loadtxt(log, delimiter=",", skiprows=1)[:, 1]) > 0.99).sum()
-    document = document_of(fitted(log, Stopped, {"gain": [3, 30]}, tip=-5))
+    document = document_of(fitted(log, Stopped, {"gain": [3, 30]}, max_delay=3, tip=-5))
     assert 5 < at_stop <= document["rows_beyond_ends"]
     assert holds(document, "gain", 14, 0.03)
 
