@@ -13,6 +13,7 @@ _MODELS = (
     "as a simulator"
 )
 _LOGS = "export it as CSV, with one row for each step, and use env=log"
+OCTAVE = r"\AOctave-1-[LB]|^# name: .*\n# type: "  # its binary format, and its text
 # Each format's suffixes, a line that gives it away under any name, and the remedy.
 _FORMATS = {
     "a POMDPX (XML) model": (".pomdpx", r"<pomdpx\b", _MODELS),
@@ -27,6 +28,7 @@ _FORMATS = {
     "a PDDL model": (".pddl .ppddl", r"^[ \t]*\(define\s*\(", _MODELS),
     "a SPUDD model": (".spudd .sperseus", r"^[ \t]*\(variables\b", _MODELS),
     "a Dec-POMDP model": (".dpomdp", r"^agents\s*:", _MODELS),
+    "a file in Octave's format": ("", OCTAVE, "save a model's arrays as .npz, or a log as CSV"),
     "a MATLAB file": (".mat", r"\AMATLAB \d", "save a model's arrays as .npz, or a log as CSV"),
     "a ROS recording": (".bag .mcap .db3", r"\A#ROSBAG", _LOGS),
     "a Parquet table": (".parquet", r"\APAR1", _LOGS),

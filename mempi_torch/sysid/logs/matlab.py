@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import struct
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mempi_torch.models.files.other_formats import OCTAVE
 from mempi_torch.runtime.errors import MempiError, import_extra, require
 from mempi_torch.runtime.text import open_bytes
 from mempi_torch.sysid.logs.header import loose
@@ -18,9 +21,18 @@ _WIDEST = 64  # columns; a wider matrix is a picture or a table of gains, and no
 
 
 def is_matlab(path: Path) -> bool:
+    """Whether it is in one of MATLAB's formats. One in Octave's own is refused."""
     with open_bytes(path) as stream:
-        head = stream.read(128)
-    return head.startswith(b"MATLAB ") and (head[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat")
+        head = stream.read(1024)
+    require(
+        not re.search(OCTAVE, head.decode("latin-1"), re.M),
+        f"{path}: Octave's own format is not supported; write it again with save('-v7', FILE)",
+    )
+    if head.startswith(b"MATLAB "):
+        return head[126:128] in (b"IM", b"MI") or path.suffix.lower() == ".mat"
+    # Version 4 has no signature. It starts with a matrix's type, size, complex flag and length of name.
+    starts = (struct.unpack_from(f"{order}5I", head.ljust(20)) for order in "<>")
+    return any(kind < 2000 and is_complex < 2 and 0 < name <= 64 for kind, _, _, is_complex, name in starts)
 
 
 def as_csv(path: Path, wanted: Collection[str]) -> io.StringIO:
@@ -75,6 +87,8 @@ def _vectors(value: object, name: str) -> Iterator[tuple[str, np.ndarray]]:
         for key, item in value.items():
             if not key.startswith("__"):
                 yield from _vectors(item, f"{name}.{key}" if name else key)
+    elif isinstance(value, list) and _are_rows(value):
+        yield from _columns([dict(_vectors(item, name)) for item in value])
     elif isinstance(value, list):
         for number, item in enumerate(value[:_WIDEST], 1):
             yield from _vectors(item, f"{name}.{number}")
@@ -83,3 +97,18 @@ def _vectors(value: object, name: str) -> Iterator[tuple[str, np.ndarray]]:
             yield name, array.reshape(-1).astype(float)
         elif array.ndim == 2 and min(array.shape) <= _WIDEST:
             yield from _vectors(list(array.T if len(array) >= array.shape[1] else array), name)
+
+
+def _are_rows(items: list) -> bool:
+    """Whether it is a struct array with an element for each row, and not one for each signal or run."""
+    if len(items) < 2 or not all(isinstance(item, Mapping) for item in items):
+        return False
+    return all(len(values) < len(items) for item in items for _, values in _vectors(item, ""))
+
+
+def _columns(rows: list[dict[str, np.ndarray]]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each field over all the rows, with NaN where an element leaves it empty."""
+    for name, first in {name: values for row in reversed(rows) for name, values in row.items()}.items():
+        missing = np.full_like(first, np.nan)
+        table = np.array([row[name] if len(row.get(name, ())) == len(first) else missing for row in rows])
+        yield from _vectors(table.squeeze(), name)

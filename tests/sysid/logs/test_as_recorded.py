@@ -1,10 +1,12 @@
 """Logs as rigs write them: other titles, clocks of all kinds, and MATLAB files."""
 
+import struct
+
 import numpy as np
 import pytest
 from scipy.io import savemat
 
-from mempi_torch import MempiError
+from mempi_torch import MempiError, read_log
 from mempi_torch.sysid.logs.robot_log import read_robot_log
 
 
@@ -90,3 +92,53 @@ def test_a_matlab_file_that_cannot_serve(tmp_path, variables, change, message):
     path.write_bytes(change(path.read_bytes()))
     with pytest.raises(MempiError, match=message):
         read_robot_log(path, ["y", "u"])
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+def test_matlab_s_version_4_in_either_byte_order(order, write):
+    def matrix(name, values):
+        head = struct.pack(f"{order}5i", 1000 * (order == ">"), len(values), 1, 0, len(name) + 1)
+        return head + name + b"\0" + struct.pack(f"{order}{len(values)}d", *values)
+
+    content = matrix(b"y", Y) + matrix(b"u", U) + matrix(b"Ts", [0.5])
+    log = read_robot_log(write(content, "log.dat"), ["y", "u"])
+    assert (log.columns["y"].tolist(), log.columns["u"].tolist(), log.period) == (Y.tolist(), U.tolist(), 0.5)
+    with pytest.raises(MempiError, match="MATLAB file is damaged or cut short"):
+        read_robot_log(write(content[:30], "cut.mat"), ["y", "u"])
+
+
+def struct_array(elements):
+    return np.array([tuple(one.values()) for one in elements], [(key, object) for key in elements[0]])
+
+
+def test_a_struct_array_with_an_element_for_each_row(tmp_path):
+    rows = [{"time": k / 10, "x": [k, -k], "motor": {"u": k % 3}, "mode": "run"} for k in range(100)]
+    rows[70]["x"] = []
+    savemat(tmp_path / "log.mat", {"log": struct_array(rows)})
+    with pytest.warns(UserWarning, match="x.2 'nan' .* the row is left out"):
+        log = read_robot_log(tmp_path / "log.mat", ["y", "u"], {"y": "x.2"})
+    kept = [*range(70), *range(71, 100)]
+    assert (log.columns["y"].tolist(), log.columns["u"].tolist()) == (
+        [-k for k in kept],
+        [k % 3 for k in kept],
+    )
+    assert (log.lengths.tolist(), log.period) == ([70, 29], pytest.approx(0.1))
+
+
+def test_a_struct_array_with_an_element_for_each_signal(tmp_path):
+    signals = struct_array([{"values": Y, "dimensions": 1}, {"values": U, "dimensions": 1}])
+    savemat(tmp_path / "log.mat", {"signals": signals})
+    log = read_robot_log(tmp_path / "log.mat", ["y", "u"], {"y": "signals.1.values", "u": "signals.2.values"})
+    assert (log.columns["y"].tolist(), log.columns["u"].tolist()) == (Y.tolist(), U.tolist())
+
+
+OCTAVE_TEXT = "# Created by Octave 8.4.0\n# name: y\n# type: matrix\n# rows: 2\n# columns: 1\n 1\n 2\n"
+
+
+@pytest.mark.parametrize("content", [OCTAVE_TEXT, OCTAVE_TEXT.replace("\n", "\r\n"), "Octave-1-L\0\1\0\0\0y"])
+@pytest.mark.parametrize("name", ["log.mat", "log.txt"])
+def test_octave_s_own_formats_are_named(content, name, write):
+    with pytest.raises(MempiError, match=r"Octave's own format is not supported; .* save\('-v7', FILE\)"):
+        read_robot_log(write(content, name), ["y"])
+    with pytest.raises(MempiError, match="this is a file in Octave's format"):
+        read_log(write(content, name))
