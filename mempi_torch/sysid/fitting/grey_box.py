@@ -142,4 +142,17 @@ class GreyBox:
         shifts = perturbed(candidate.new_zeros(count + len(self.scales)), self.epsilon)
         candidates = candidate.repeat(len(shifts), 1)
         candidates[:, :count] += shifts[:, :count]
-        return self.free_run(candidates, segments, starts + (shifts[:, count:] * self.scales)[:, None])
+        errors = self.free_run(candidates, segments, starts + (shifts[:, count:] * self.scales)[:, None])
+        return extrapolated(errors, candidates)
+
+
+def extrapolated(results: Tensor, candidates: Tensor) -> Tensor:
+    """The results at `perturbed` candidates, with a one-sided difference at the end of a range.
+
+    A candidate beyond the end was simulated at the end, which would make the slope there look flat. So its
+    result is continued in a straight line from the other side.
+    """
+    outside = ((candidates < 0) | (candidates > 1))[..., :TIMING]
+    outside = (outside & (candidates != candidates[0])[..., :TIMING]).any(-1)
+    opposite = torch.cat([results[:1], results[1:].roll(len(results) // 2, 0)])
+    return results.index_put((outside,), (2 * results[0] - opposite)[outside])

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from mempi_torch.sysid.fitting.differences import jacobian, perturbed
-from mempi_torch.sysid.fitting.grey_box import TIMING, WHOLE, GreyBox
+from mempi_torch.sysid.fitting.grey_box import TIMING, WHOLE, GreyBox, extrapolated
 from mempi_torch.sysid.fitting.intervals import unidentifiable_directions
 from mempi_torch.sysid.fitting.kalman import (
     Noise,
@@ -58,7 +58,7 @@ class PredictionErrors:
         around = candidates.repeat(1 + 2 * len(self.null_space), 1, 1)
         around[..., :WHOLE] = perturbed(candidates[:, :WHOLE], self.model.epsilon)
         results = innovations(self.model, around.flatten(0, 1), self.segments, self.track)
-        results = results.unflatten(0, around.shape[:2])
+        results = extrapolated(results.unflatten(0, around.shape[:2]), around)
         return results[0], jacobian(results, self.model.epsilon)
 
     def for_each_delay(self, candidate: Tensor, delays: range) -> Tensor:

@@ -33,9 +33,9 @@ class Ranges:
         self._width = self._straight(self.high) - self._origin
 
     def values(self, places: Tensor) -> Tensor:
-        """places: [..., P]."""
+        """places: [..., P]. No value leaves its range, as the simulator may refuse one that does."""
         straight = self._origin + places * self._width
-        return straight.exp().where(self._logarithmic, straight)
+        return straight.exp().where(self._logarithmic, straight).clamp(self.low, self.high)
 
     def places(self, values: Tensor) -> Tensor:
         return (self._straight(values.clamp(self.low, self.high)) - self._origin) / self._width

@@ -58,9 +58,7 @@ class Fit:
     def parameters(self, radius: Tensor) -> dict[str, dict[str, float]]:
         ranges, places = self.model.plant.ranges, self.candidate[:TIMING]
         ends = {"value": places, "low": places - radius, "high": places + radius}
-        values = {
-            key: ranges.values(end).clamp(ranges.low, ranges.high).tolist() for key, end in ends.items()
-        }
+        values = {key: ranges.values(end).tolist() for key, end in ends.items()}
         return {name: {key: values[key][k] for key in ends} for k, name in enumerate(ranges.names)}
 
     @property

@@ -168,6 +168,21 @@ def test_rows_at_an_end_stop_are_left_out_and_a_jolt_does_no_harm(log):
     assert holds(document, "gain", 14, 0.03)
 
 
+def test_no_value_outside_a_range_is_tried_and_a_start_at_its_end_is_no_trap(log):
+    tried = []
+
+    class Watched(Axis):
+        def set_parameters(self, values):
+            if values.keys() >= {"drag", "gain"}:
+                tried.append(torch.stack([values["drag"], values["gain"]], 1))
+            super().set_parameters(values)
+
+    fit = fitted(written(log), Watched, {"drag": [0, 8], "gain": [3, 30]}, drag=0.0, gain=30.0)
+    low, high = torch.cat(tried).aminmax(dim=0)
+    assert (low[0], high[1]) == (0, 30) and low[1] >= 3 and high[0] <= 8
+    assert holds(document_of(fit), "drag", 2, 0.05) and holds(document_of(fit), "gain", 14, 0.05)
+
+
 def test_a_simulator_with_a_memory_of_its_own_is_refused(log):
     class Counting(Axis):
         def read(self, x, generator):

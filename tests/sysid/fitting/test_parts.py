@@ -159,3 +159,19 @@ def test_a_parameter_that_cannot_be_a_tensor_gets_a_simulator_for_each_value():
     leaks, state = doubles(0.9, 0.1, 0.9, 0.4)[:, None], torch.arange(8.0).double().view(4, 2)
     assert plant.rebuilt == ["leak"]
     torch.testing.assert_close(plant.with_values(leaks)(state, leaks, 0, None)[:, 2:], leaks * state[:, :1])
+
+
+@pytest.mark.parametrize("place", [0.0, 1e-4, 0.5, 1.0])
+def test_the_slope_at_the_end_of_a_range_is_one_sided(place):
+    class Pushed(Linear):
+        push = 1.0
+
+        def step(self, state, commands, stage, generator):
+            return super().step(state + torch.as_tensor(self.push).view(-1, 1), commands, stage, generator)
+
+    log = recording(torch.linspace(-1, 1, 20).double()[:, None], torch.ones(20, 1).double(), [20])
+    model = GreyBox(Plant(Pushed(), Pushed, {}, Ranges({"push": [0, 2]}), log, CPU, 0), log)
+    one_step = Segments(torch.tensor([0]), torch.tensor([1]))
+    errors = model.perturbed_runs(doubles(place, 0.5, 0, 0), 1, one_step, doubles(0.3, 0.1)[None])
+    # The error is the reading less the prediction, which gains A's first row for each unit of push.
+    assert jacobian(errors, model.epsilon)[0, 0, 0, 0].item() == pytest.approx(-2 * Linear.A[0].sum())
