@@ -1,4 +1,4 @@
-"""What moves mass forward and values backward. Exact models and estimates both take this form."""
+"""Policy evaluation: μ moves forward, and Q backward. Exact models and estimates both take this form."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.speedups.checkpointing import Trail
-from mempi_torch.policy_iteration.speedups.dense import HalvedStochastic
+from mempi_torch.policy_iteration.speedups.checkpointing import CheckpointedSequence
+from mempi_torch.policy_iteration.speedups.dense import Float32Transitions
 from mempi_torch.policy_iteration.speedups.matrices import as_sparse
 from mempi_torch.policy_iteration.stages import Stage
 
@@ -80,21 +80,13 @@ class Dynamics:
     def _bytes(self, numbers: int) -> int:
         """So many numbers for each memory value, with one stage's temporaries and π at every stage."""
         passing = 3 * (len(self.stages[-1].floor) * self.memory + self.columns) * self.entries
-        return (
-            numbers * self.memory + passing
-        ) * self.start.element_size() + 24 * self.horizon * self.columns
+        tables = 24 * self.horizon * self.columns
+        return (numbers * self.memory + passing) * self.start.element_size() + tables
 
     @property
-    def rounds_values(self) -> bool:
+    def backs_up_in_float32(self) -> bool:
         """Whether `back_up` reads P as float32. `advance` never does."""
-        return isinstance(self.stages[0].backward, HalvedStochastic)
-
-    @cached_property
-    def shares_passes(self) -> bool:
-        """Whether `back_up_together` applies and pays: every stage reads the same large dense P."""
-        first = self.stages[0].backward
-        large = isinstance(first, HalvedStochastic) and first.beyond_cache
-        return large and self.memory == 1 and all(stage.backward is first for stage in self.stages)
+        return isinstance(self.stages[0].backward, Float32Transitions)
 
     def start_mass(self) -> Tensor:
         mass = self.start.new_zeros(len(self.start), self.memory, 1)
@@ -111,31 +103,17 @@ class Dynamics:
 
     def back_up(self, stage: int, next_values: Tensor) -> Tensor:
         """Qₜ(s, a) = rₜ(s, a) + discount · Σ pₜ(n'|s, a) Vₜ₊₁(n')."""
-        now = self.stages[stage]
-        values = torch.add(self.rewards[stage], now.backward @ next_values.flatten(1), alpha=self.discount)
-        return values.view(now.states, self.entries, -1)
+        return self.with_rewards(stage, self.stages[stage].backward @ next_values.flatten(1))
+
+    def with_rewards(self, stage: int, expected_values: Tensor) -> Tensor:
+        """Qₜ from the sum in `back_up`, [S·A, M·B]."""
+        values = torch.add(self.rewards[stage], expected_values, alpha=self.discount)
+        return values.view(self.stages[stage].states, self.entries, -1)
 
     def linear_back_up(self, stage: int) -> tuple[Tensor, Tensor, Tensor]:
         """`back_up` as (P, sparse [S·A, N']; r, [S·A]; [S·A], 1 where Q is the worst value instead)."""
         rewards = self.rewards[stage][:, 0]
         return as_sparse(self.stages[stage].backward), rewards, torch.zeros_like(rewards)
-
-    def back_up_together(self, stages: range, next_values: Tensor, rules: Sequence[Tensor]) -> list[Tensor]:
-        """Qₜ at consecutive `stages`, last first, for one deterministic table.
-
-        V needs only the actions in use. Once it is known at every stage, one pass over P gives every Q.
-        """
-        matrix, values = self.stages[0].backward, [next_values[:, 0]]
-        assert isinstance(matrix, HalvedStochastic)
-        for stage in stages[:-1]:
-            now, expected = self.stages[stage], matrix.for_actions(rules[stage].unique(), values[-1])
-            in_use = torch.add(self.rewards[stage], expected, alpha=self.discount)
-            values.append(now.node_values(in_use.view(now.states, -1, 1), rules[stage])[:, 0])
-        products = matrix.times_each(torch.cat(values, 1).T).unsqueeze(2)
-        return [
-            torch.add(self.rewards[stage], expected, alpha=self.discount).view(-1, self.entries, 1)
-            for stage, expected in zip(stages, products, strict=True)
-        ]
 
     def observation_values(self, stage: int, mass: Tensor, action_values: Tensor) -> Tensor:
         """Pr(o) Q̄ₜ(o, a)."""
@@ -145,22 +123,25 @@ class Dynamics:
         """The return L, [B], from V₀."""
         return self.start @ node_values[:, 0]
 
+    def values_before(self, stages: range, values: Tensor, rules: Sequence[Tensor] | Tensor) -> Tensor:
+        """V at the first of `stages`, from V after the last, by a backward pass that keeps nothing.
+
+        rules: one for each of those stages, or one for them all.
+        """
+        for k, stage in reversed(list(enumerate(stages))):
+            values = self.stages[stage].node_values(self.back_up(stage, values), rules[k % len(rules)])
+        return values
+
     def returns(self, rules: Sequence[Tensor] | Tensor) -> Tensor:
-        """L for each of B tables, by one backward pass that keeps nothing. One rule serves every stage."""
-        values = self.terminal_values()
-        for stage in reversed(range(self.horizon)):
-            values = self.stages[stage].node_values(self.back_up(stage, values), rules[stage % len(rules)])
-        return self.start_value(values)
+        """L for each of B tables."""
+        return self.start_value(self.values_before(range(self.horizon), self.terminal_values(), rules))
 
     def fully_observed_values(self) -> Iterator[Tensor]:
         """Q₀, Q₁, ... of the problem in which the state is seen, by value iteration."""
-        last, from_the_end = self.horizon - 1, Trail(self.terminal_values(), self.stride(1))
+        last, from_the_end = self.horizon - 1, CheckpointedSequence(self.terminal_values(), self.stride(1))
 
         def earlier(k: int, values: Tensor) -> Tensor:
-            best, owners = (
-                self.back_up(last - k, values).amax(1, keepdim=True),
-                self.stages[last - k].node_states,
-            )
-            return (best if owners is None else best[owners]).repeat(1, self.memory, 1)
+            best = self.back_up(last - k, values).amax(1, keepdim=True)
+            return self.stages[last - k].at_nodes(best).repeat(1, self.memory, 1)
 
         return (self.back_up(stage, from_the_end.at(last - stage, earlier)) for stage in range(self.horizon))

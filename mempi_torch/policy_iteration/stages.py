@@ -61,13 +61,13 @@ class Stage(ABC):
 
     def observation_values(self, mass: Tensor, action_values: Tensor) -> Tensor:
         """Q̄(o, a) = Σₛ α(s|o) Q(s, a), scaled by Pr(o), which leaves the argmax unchanged. [O·M, A·M, B]."""
-        weighted = (mass + self.floor).unsqueeze(2) * self._at_nodes(action_values).unsqueeze(1)
+        weighted = (mass + self.floor).unsqueeze(2) * self.at_nodes(action_values).unsqueeze(1)
         return self.sum_by_observation(weighted.flatten(1)).view(-1, *weighted.shape[2:])
 
     def node_values(self, action_values: Tensor, rule: Tensor) -> Tensor:
         """V(n) = Σₒ q(o|n) Σₐ π(a|o) Q(s, a), as [N, M, B]."""
         shares = self.action_shares(rule, action_values.dtype)
-        return (shares * self._at_nodes(action_values).unsqueeze(1)).sum(2)
+        return (shares * self.at_nodes(action_values).unsqueeze(1)).sum(2)
 
     def flow(self, mass: Tensor, rule: Tensor) -> Tensor:
         """Pr(s, a, m'), as [routes, M·B]: what `forward` multiplies."""
@@ -77,12 +77,12 @@ class Stage(ABC):
 
     def _to_routes(self, by_node: Tensor) -> Tensor:
         if self.node_states is not None:
-            by_node = by_node.new_zeros(self.states, *by_node.shape[1:]).index_add_(
-                0, self.node_states, by_node
-            )
+            zeros = by_node.new_zeros(self.states, *by_node.shape[1:])
+            by_node = zeros.index_add_(0, self.node_states, by_node)
         return by_node.flatten(0, 1)
 
-    def _at_nodes(self, by_state: Tensor) -> Tensor:
+    def at_nodes(self, by_state: Tensor) -> Tensor:
+        """The row of each node's state: [S, ...] to [N, ...]."""
         return by_state if self.node_states is None else by_state.index_select(0, self.node_states)
 
     def action_shares(self, rule: Tensor, dtype: torch.dtype) -> Tensor:
@@ -126,6 +126,7 @@ class PairStage(Stage):
     routes: [N, A], the column of `forward` that carries each cell's mass under each action.
     """
 
+    node_states: Tensor
     node_observations: Tensor
     routes: Tensor
     route_count: int
@@ -140,17 +141,14 @@ class PairStage(Stage):
     def observation_values(self, mass: Tensor, action_values: Tensor) -> Tensor:
         if mass.shape[1] > 1 or action_values.shape[2] > 1 or mass.shape[2] > 1:
             return super().observation_values(mass, action_values)
-        assert self.node_states is not None
         weights = (mass + self.floor).view(-1)
         rows = action_values.squeeze(2)
-        return embedding_bag(self.node_states, rows, self._bags, mode="sum", per_sample_weights=weights)[
-            ..., None
-        ]
+        sums = embedding_bag(self.node_states, rows, self._bags, mode="sum", per_sample_weights=weights)
+        return sums.unsqueeze(2)
 
     def node_values(self, action_values: Tensor, rule: Tensor) -> Tensor:
         if rule.ndim == 3:
             return super().node_values(action_values, rule)
-        assert self.node_states is not None
         tables = rule.shape[1]
         chosen = self._entries(rule).add_(self.node_states.unsqueeze(1), alpha=action_values.shape[1])
         values = action_values.flatten(0, 1).expand(-1, tables).gather(0, chosen.view(-1, tables))

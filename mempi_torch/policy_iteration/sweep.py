@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mempi_torch.policy_iteration.improvement import greedy
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
-from mempi_torch.policy_iteration.speedups.checkpointing import Trail
+from mempi_torch.policy_iteration.speedups.checkpointing import CheckpointedSequence
 from mempi_torch.policy_iteration.speedups.q_cache import KeptValues, RecomputedValues
 from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.heap import keep_freed_memory
@@ -40,7 +40,7 @@ class Sweep:
             dynamics.device.type == "cpu" if notice_unchanged is None else notice_unchanged
         )
         stride = dynamics.stride(self.size)
-        self._masses = Trail(dynamics.start_mass(), stride)
+        self._masses = CheckpointedSequence(dynamics.start_mass(), stride)
         self._values = (
             KeptValues(dynamics, self.rules)
             if stride > dynamics.horizon
@@ -77,10 +77,6 @@ class Sweep:
         # After k improvements that changed nothing, the next k are unlikely to, so their Q will stay valid.
         return self._values.at(stage, len(self._settled))
 
-    def node_values(self, stage: int) -> Tensor:
-        """Vₜ over nodes."""
-        return self.dynamics.stages[stage].node_values(self.action_values(stage), self.rules[stage])
-
     def observation_values(self, stage: int) -> Tensor:
         """Pr(o) Q̄ₜ(o, a)."""
         values = self.dynamics.observation_values(stage, self.mass(stage), self.action_values(stage))
@@ -89,9 +85,11 @@ class Sweep:
 
     def returns(self) -> Tensor:
         """L for each table, [B]. For a single table it is always in the model's own precision."""
-        if self.size == 1 and self.dynamics.rounds_values:
+        if self.size == 1 and self.dynamics.backs_up_in_float32:
             return self._return_from_masses()
-        return self.dynamics.start_value(self.node_values(0))
+        return self.dynamics.start_value(
+            self.dynamics.stages[0].node_values(self.action_values(0), self.rules[0])
+        )
 
     def _return_from_masses(self) -> Tensor:
         """L = Σₜ discountᵗ E rₜ. After a whole period without change, every μₜ is already known."""
@@ -102,16 +100,17 @@ class Sweep:
             total = dynamics.rewards[stage].view(-1) @ flow.sum(1) + dynamics.discount * total
         return total
 
-    def improve(self, stage: int, pinned: Tensor | None = None) -> None:
-        """One policy improvement. What is marked in `pinned`, [B] or [columns, B] bool, is kept."""
+    def improve(self, stage: int) -> None:
+        """One policy improvement: πₜ(o) becomes argmaxₐ Q̄ₜ(o, a)."""
         if stage in self._settled:
             return
-        rule = greedy(self.observation_values(stage), self.rules[stage], self.dynamics.tolerance)
-        self.set_rule(stage, rule if pinned is None else torch.where(pinned, self.rules[stage], rule))
-        if self.notice_unchanged and pinned is None:
+        self.set_rule(
+            stage, greedy(self.observation_values(stage), self.rules[stage], self.dynamics.tolerance)
+        )
+        if self.notice_unchanged:
             self._settled.add(stage)
 
-    def soften(self, stage: int, temperatures: Tensor, by_cell: Tensor | None = None) -> None:
+    def soften(self, stage: int, temperatures: Tensor, by_cell: Tensor) -> None:
         """An improvement by softmax of Q̄ over a temperature for each table, [B].
 
         For tables marked in `by_cell`, [B] bool, the temperature's unit is each cell's max Q̄ - mean Q̄.
@@ -119,8 +118,7 @@ class Sweep:
         now, values = self.dynamics.stages[stage], self.observation_values(stage)
         losses = values - values.amax(1, keepdim=True)
         unit = now.observation_mass(self.mass(stage) + now.floor)
-        if by_cell is not None:
-            unit = torch.where(by_cell, -losses.mean(1), unit)
+        unit = torch.where(by_cell, -losses.mean(1), unit)
         scale = (unit * temperatures).clamp(min=torch.finfo(unit.dtype).tiny)
         # Products of still smaller probabilities would be subnormal, which slows a CPU down many times.
         self.set_rule(stage, (losses / scale.unsqueeze(1)).clamp(min=-30.0).softmax(1))

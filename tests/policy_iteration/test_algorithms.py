@@ -24,6 +24,7 @@ from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.learners.sweeping import swept_table
 from mempi_torch.policy_iteration.schedules import schedule_period
+from mempi_torch.policy_iteration.speedups.q_cache import shares_passes
 from mempi_torch.policy_iteration.sweep import Sweep
 from mempi_torch.simulation.behaviour import Behaviour
 from tests.models.brute_force import Definition
@@ -65,7 +66,7 @@ def test_so_does_training_through_the_kernels_of_large_models(monkeypatch):
     monkeypatch.setattr(exact, "LARGE", 0)
     monkeypatch.setattr("mempi_torch.policy_iteration.speedups.dense.BEYOND_CACHE", 0)
     model = random_model(*published.MID_SIZE)
-    assert exact.exact_dynamics(model).shares_passes
+    assert shares_passes(exact.exact_dynamics(model))
     table, value = algorithm_1(model, first_action(model))
     result = train(model, "model_based", options={"effort": 0})
     assert torch.equal(result.policy.table, table) and result.summary["return"] == approx(value, abs=1e-12)

@@ -100,17 +100,6 @@ def test_a_gain_within_rounding_keeps_the_current_action():
     assert greedy(values.unsqueeze(2), current, 1e-12).view(-1).tolist() == [0, 0, 1, 1]
 
 
-def test_pinned_tables_keep_their_rule():
-    dynamics = exact_dynamics(small_model(actions=3))
-    best = Sweep(dynamics, random_tables(dynamics, 1))
-    best.improve(1)
-    worse = best.tables.repeat(1, 1, 2)
-    worse[1] = (worse[1] + 1) % 3
-    sweep = Sweep(dynamics, worse)
-    sweep.improve(1, pinned=torch.tensor([True, False]))
-    assert torch.equal(sweep.rules[1], torch.stack([worse[1, :, 0], best.rules[1][:, 0]], 1))
-
-
 def test_softening_is_a_softmax_of_the_observation_values():
     dynamics = exact_dynamics(small_model(seed=4, states=5, actions=3))
     tables = random_tables(dynamics, 1).repeat(1, 1, 2)
@@ -125,5 +114,5 @@ def test_softening_is_a_softmax_of_the_observation_values():
 def test_softening_leaves_an_impossible_observation_uniform():
     dynamics = exact_dynamics(small_model("after_action"))
     sweep = Sweep(dynamics, random_tables(dynamics, 1))
-    sweep.soften(1, torch.zeros(1, dtype=torch.float64))
+    sweep.soften(1, torch.zeros(1, dtype=torch.float64), torch.tensor([False]))
     assert sweep.rules[1][-1, :, 0].tolist() == [0.5, 0.5]

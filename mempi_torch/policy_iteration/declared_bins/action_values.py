@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mempi_torch.policy_iteration.declared_bins.unvisited import Gaps
+from mempi_torch.policy_iteration.declared_bins.unvisited import UntriedPairs
 from mempi_torch.policy_iteration.declared_bins.visited import Moves, Visited
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
 from mempi_torch.policy_iteration.speedups.matrices import Matrix, Product, matrix_from_entries
@@ -41,7 +41,7 @@ class EstimatedDynamics(Dynamics):
     bans: for each stage, [O·M, A·M, 1]: -inf where an action was tried in no state of an observation.
     """
 
-    gaps: Sequence[Gaps]
+    gaps: Sequence[UntriedPairs]
     bans: Sequence[Tensor | None]
     unvisited: str
     bonus: float

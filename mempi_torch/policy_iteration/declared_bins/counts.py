@@ -112,9 +112,6 @@ class Counts:
             tallies.append(merged(filled or [getattr(parts[0], name)], key_range, layout.cells + 1))
         return cls(layout, *tallies)
 
-    def __add__(self, other: Counts) -> Counts:
-        return Counts.total([self, other])
-
     def to_data(self) -> dict[str, Any]:
         return {name: getattr(self, name)._asdict() for name in _TALLIES}
 

@@ -1,7 +1,5 @@
 """One stage of the estimated model, built from the moves counted there."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -12,43 +10,36 @@ from mempi_torch.policy_iteration.declared_bins.visited import Moves, Visited
 from mempi_torch.policy_iteration.stages import NEGLIGIBLE_MASS, PairStage
 
 
-@dataclass(frozen=True, eq=False)
-class EstimatedStage:
+class EstimatedStage(PairStage):
+    """counted: keyed by (s, o)·A + a. `transition_matrix` and `mass_recursion` explain the flags.
+
+    visited: the stage's nodes. tries: [S, A], N(s, a).
+    route_samples: [routes], the samples behind each column of `forward`.
     """
-    tries: [S, A], N(s, a).
-    route_samples: [routes], the samples behind each column of `stage.forward`.
-    """
 
-    stage: PairStage
-    tries: Tensor
-    route_samples: Tensor
-
-
-def estimate_stage(
-    counted: Tally,
-    layer: Visited,
-    following: Visited,
-    seen_observations: Tensor,
-    actions: int,
-    by_state: bool,
-    by_pair: bool = True,
-) -> EstimatedStage:
-    """counted: keyed by (s, o)·A + a. `transition_matrix` and `mass_recursion` explain the flags."""
-    moves, states = Moves.of(counted, layer, following, actions), len(layer.true_states)
-    tries = moves.samples.new_zeros(states * actions).index_add_(0, moves.pair, moves.samples)
-    routes, route_samples, forward = mass_recursion(moves, layer, following, actions, by_pair)
-    backward = transition_matrix(moves, tries, following, by_state)
-    floor = layer.visits.to(tries.dtype)
-    stage = PairStage(
-        states,
-        actions,
-        len(seen_observations),
-        backward=backward,
-        forward=forward,
-        node_states=layer.node_states,
-        floor=(floor * (NEGLIGIBLE_MASS / floor.sum())).view(-1, 1, 1),
-        node_observations=torch.searchsorted(seen_observations, layer.observations),
-        routes=routes,
-        route_count=len(route_samples),
-    )
-    return EstimatedStage(stage, tries.view(states, actions), route_samples)
+    def __init__(
+        self,
+        counted: Tally,
+        visited: Visited,
+        following: Visited,
+        seen_observations: Tensor,
+        actions: int,
+        by_state: bool,
+        by_pair: bool,
+    ) -> None:
+        moves, states = Moves(counted, visited, following, actions), len(visited.true_states)
+        tries = moves.samples.new_zeros(states * actions).index_add_(0, moves.pair, moves.samples)
+        routes, self.route_samples, forward = mass_recursion(moves, visited, following, actions, by_pair)
+        self.visited, self.tries, floor = visited, tries.view(states, actions), visited.visits.to(tries.dtype)
+        super().__init__(
+            states,
+            actions,
+            len(seen_observations),
+            backward=transition_matrix(moves, tries, following, by_state),
+            forward=forward,
+            node_states=visited.node_states,
+            floor=(floor * (NEGLIGIBLE_MASS / floor.sum())).view(-1, 1, 1),
+            node_observations=torch.searchsorted(seen_observations, visited.observations),
+            routes=routes,
+            route_count=len(self.route_samples),
+        )

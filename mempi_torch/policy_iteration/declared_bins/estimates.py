@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from torch import Tensor
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy_iteration.declared_bins.action_values import EstimatedDynamics
 from mempi_torch.policy_iteration.declared_bins.counts import ENDED, Counts
-from mempi_torch.policy_iteration.declared_bins.estimated_stage import EstimatedStage, estimate_stage
+from mempi_torch.policy_iteration.declared_bins.estimated_stage import EstimatedStage
 from mempi_torch.policy_iteration.declared_bins.tally import Tally, tally
-from mempi_torch.policy_iteration.declared_bins.unvisited import Gaps
+from mempi_torch.policy_iteration.declared_bins.unvisited import UntriedPairs
 from mempi_torch.policy_iteration.declared_bins.visited import Visited
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
 from mempi_torch.policy_iteration.sweep import Sweep
@@ -64,27 +65,18 @@ class Estimates:
         layers = self._layers(moves)
         self.observations = torch.cat([layer.observations for layer in layers]).unique()
         self.columns = (self.observations[:, None] * memory + torch.arange(memory, device=device)).view(-1)
-        built = [
-            estimate_stage(
-                part,
-                layers[t],
-                layers[(t + 1) % len(layers)],
-                self.observations,
-                layout.actions,
-                by_state,
-                by_pair,
-            )
-            for t, part in enumerate(moves)
+        self._distinct_stages = [
+            EstimatedStage(part, now, following, self.observations, layout.actions, by_state, by_pair)
+            for part, (now, following) in zip(moves, pairwise(layers * 2), strict=False)
         ]
-        repeats = layout.horizon if layout.pool_moves else 1
-        self._layers_by_stage, self._stages = (layers * (repeats + 1))[: layout.horizon + 1], built * repeats
+        self._stages = self._distinct_stages * (layout.horizon if layout.pool_moves else 1)
 
         rewards, gaps, bans = self._rewards_and_gaps()
         start = torch.zeros(len(layers[0].cells), dtype=self._dtype, device=device)
         start[torch.searchsorted(layers[0].cells, counts.starts.keys)] = counts.starts.counts.to(self._dtype)
-        means = counts.rewards.find(counts.rewards.keys)[0]
+        means = counts.rewards.means
         self.dynamics = EstimatedDynamics(
-            [stage.stage for stage in self._stages],
+            self._stages,
             rewards,
             start / start.sum(),
             self._terminal_values(layers[-1]),
@@ -120,15 +112,14 @@ class Estimates:
     @property
     def fully_observed(self) -> bool:
         """Whether no observation was ever seen in two states at one stage."""
-        layers = self._layers_by_stage[: 1 if self.counts.layout.pool_moves else -1]
-        return all(bool(layer.observations.diff().all()) for layer in layers)
+        return all(bool(stage.visited.observations.diff().all()) for stage in self._distinct_stages)
 
-    def seen(self) -> Tensor:
+    def seen(self, stationary: bool) -> Tensor:
         """[1 or T, columns] bool: the table's cells in which an action was sampled or a log ended."""
-        layers = self._layers_by_stage[: 1 if self.counts.layout.pool_moves else -1]
-        seen = self.columns.new_zeros(len(layers), self.counts.layout.observations, dtype=torch.bool)
-        for row, layer in zip(seen, layers, strict=True):
-            row[layer.observations] = True
+        rows, width = 1 if stationary else len(self._distinct_stages), self.counts.layout.observations
+        seen = self.columns.new_zeros(rows, width, dtype=torch.bool)
+        for t, stage in enumerate(self._distinct_stages):
+            seen[t % rows, stage.visited.observations] = True
         return seen.repeat_interleave(self.interface.memory_choices, 1)
 
     def sweep(self, table: Tensor) -> Sweep:
@@ -141,7 +132,7 @@ class Estimates:
         sizes = []
         for t in range(0, self.dynamics.horizon, -(-self.dynamics.horizon // stages)):
             now = self._stages[t]
-            flow = now.stage.flow(sweep.mass(t), sweep.rules[t]).sum(1) * (now.route_samples > 0)
+            flow = now.flow(sweep.mass(t), sweep.rules[t]).sum(1) * (now.route_samples > 0)
             sizes.append(flow.sum() ** 2 / (flow**2 / now.route_samples.clamp(min=1)).sum())
         return float(torch.stack(sizes).nan_to_num().mean())
 
@@ -151,7 +142,7 @@ class Estimates:
         for t, now in enumerate(self._stages):
             mass, memory = sweep.mass(t), self.interface.memory_choices
             missing = mass.new_zeros(now.tries.numel(), memory).index_fill_(0, self.dynamics.gaps[t].rows, 1)
-            by_node = now.stage.node_values(missing.view(now.stage.states, -1, 1), sweep.rules[t])
+            by_node = now.node_values(missing.view(now.states, -1, 1), sweep.rules[t])
             in_gaps, total = in_gaps + float((mass * by_node).sum()), total + float(mass.sum())
         return in_gaps / total
 
@@ -159,28 +150,20 @@ class Estimates:
         """Q̂, q̂ and α̂ at one stage, for the policy with this table."""
         horizon = self.dynamics.horizon
         require(0 <= stage < horizon, f"stage must be from 0 to {horizon - 1}, not {stage}")
-        sweep, now, layer = (
-            self.sweep(table.to(self.columns.device)),
-            self._stages[stage],
-            self._layers_by_stage[stage],
-        )
-        shape = (now.stage.states, len(self.observations))
-        require_memory(
-            24 * shape[0] * shape[1], "a dense q̂ and α̂", "use fewer state bins", self.columns.device
-        )
+        device, now = self.columns.device, self._stages[stage]
+        sweep, shape = self.sweep(table.to(device)), (now.states, now.observations)
+        require_memory(24 * shape[0] * shape[1], "a dense q̂ and α̂", "use fewer state bins", device)
 
         def dense(by_node: Tensor) -> Tensor:
-            return by_node.new_zeros(shape).index_put_(
-                (layer.node_states, now.stage.node_observations), by_node
-            )
+            return by_node.new_zeros(shape).index_put_((now.node_states, now.node_observations), by_node)
 
-        joint = dense((sweep.mass(stage) + now.stage.floor).sum((1, 2)))
+        joint = dense((sweep.mass(stage) + now.floor).sum((1, 2)))
         return StageEstimates(
-            layer.true_states,
+            now.visited.true_states,
             self.observations,
             now.tries,
             sweep.action_values(stage).squeeze(2),
-            dense(layer.observation_shares()),
+            dense(now.visited.observation_shares()),
             (joint / joint.sum(0)).nan_to_num(),
         )
 
@@ -191,11 +174,8 @@ class Estimates:
             return [self.counts.moves]
         assert targets is not None
         span = layout.cells * layout.actions
-        sizes = (
-            torch.searchsorted(keys, torch.arange(layout.horizon + 1, device=keys.device) * span)
-            .diff()
-            .tolist()
-        )
+        firsts = torch.arange(layout.horizon + 1, device=keys.device) * span
+        sizes = torch.searchsorted(keys, firsts).diff().tolist()
         parts = ((keys % span).split(sizes), counts.split(sizes), targets.split(sizes))
         return [Tally(*part) for part in zip(*parts, strict=True)]
 
@@ -216,7 +196,7 @@ class Estimates:
             Visited(tally(cells, layout.cells, counts=n), layout, self.interface) for cells, n in arrivals
         ]
 
-    def _rewards_and_gaps(self) -> tuple[list[Tensor], list[Gaps], list[Tensor | None]]:
+    def _rewards_and_gaps(self) -> tuple[list[Tensor], list[UntriedPairs], list[Tensor | None]]:
         layout, device = self.counts.layout, self.columns.device
         every_action, last = torch.arange(layout.actions, device=device), layout.horizon - 1
         shared = layout.pool_moves and layout.pool_rewards
@@ -225,29 +205,29 @@ class Estimates:
 
         @cache
         def rewards_at(t: int) -> tuple[Tensor, Tensor]:
-            states = self._layers_by_stage[t].true_states[:, None]
+            states = self._stages[t].visited.true_states[:, None]
             means, known = self.counts.rewards.find(
                 layout.reward_key(states.new_tensor(t), states, every_action)
             )
             means = means.view(-1, 1)
             if not shared and self._unvisited != "zero":
-                Gaps(known, self._dtype).fill_cautiously(means)
+                UntriedPairs(known, self._dtype).fill_cautiously(means)
             return means, known
 
         @cache
-        def gaps_at(t: int) -> tuple[Gaps, Tensor | None]:
+        def gaps_at(t: int) -> tuple[UntriedPairs, Tensor | None]:
             known = self._stages[t].tries > 0
             # Nothing follows the last stage, so there a reward is all there is to know.
             if t == last and not len(self.counts.finals.keys):
                 known = known | rewards_at(0 if shared else t)[1]
-            return Gaps(known, self._dtype), self._bans(self._stages[t], known)
+            return UntriedPairs(known, self._dtype), self._bans(self._stages[t], known)
 
         stages = range(layout.horizon)
         gaps, bans = zip(*(gaps_at(0 if layout.pool_moves and t < last else t) for t in stages), strict=True)
         return [rewards_at(0 if shared else t)[0] for t in stages], list(gaps), list(bans)
 
     def _bans(self, now: EstimatedStage, known: Tensor) -> Tensor | None:
-        tried = now.stage.sum_by_observation(known[now.stage.node_states].to(self._dtype)) > 0
+        tried = now.sum_by_observation(known[now.node_states].to(self._dtype)) > 0
         banned = ~tried & tried.any(1, keepdim=True)
         if not bool(banned.any()):
             return None

@@ -15,7 +15,7 @@ def safe_entry(interface: Interface) -> int:
     return action * interface.memory_choices
 
 
-def completed(rules: Tensor, columns: Tensor, interface: Interface) -> Tensor:
+def full_table(rules: Tensor, columns: Tensor, interface: Interface) -> Tensor:
     """A full table from its seen `columns`, whose entries are `rules`, [rows, len(columns)].
 
     An unseen column copies another window of the same observation; failing that, the nearest seen

@@ -25,14 +25,18 @@ class Tally(NamedTuple):
     targets: Tensor | None = None
     sums: Tensor | None = None
 
+    @property
+    def means(self) -> Tensor:
+        assert self.sums is not None
+        return self.sums / self.counts
+
     def find(self, keys: Tensor) -> tuple[Tensor, Tensor]:
         """The mean value of each of `keys`, 0 if never seen, and whether it was seen."""
-        assert self.sums is not None
         if len(self.keys) == 0:
-            return self.sums.new_zeros(keys.shape), torch.zeros_like(keys, dtype=torch.bool)
+            return self.means.new_zeros(keys.shape), torch.zeros_like(keys, dtype=torch.bool)
         slots = torch.searchsorted(self.keys, keys).clamp_(max=len(self.keys) - 1)
         seen = self.keys[slots] == keys
-        return (self.sums / self.counts)[slots] * seen, seen
+        return self.means[slots] * seen, seen
 
 
 def tally(keys: Tensor, key_range: int, values: Tensor | None = None, counts: Tensor | None = None) -> Tally:

@@ -11,7 +11,7 @@ from mempi_torch.policy_iteration.speedups.matrices import (
 )
 
 
-class Gaps:
+class UntriedPairs:
     """The pairs (s, a) of one stage that have no samples. known: [S, A] bool."""
 
     def __init__(self, known: Tensor, dtype: torch.dtype) -> None:
@@ -24,19 +24,16 @@ class Gaps:
         shares, shape = 1 / siblings[partial][owner].to(dtype), (len(partial), known.numel())
         self._means = matrix_from_entries(owner, partial[owner] * actions + action, shares, shape)
 
-    def fill_cautiously(self, values: Tensor) -> Tensor:
+    def fill_cautiously(self, values: Tensor) -> None:
         """In values [S·A, k]: the mean of the state's tried actions, or with none the worst value seen."""
         if not len(self.rows) or not self._any_known:
-            return values
-        if values.shape[1] == 1:  # indexing a vector is several times faster
-            values.view(-1).index_copy_(
-                0, self.rows, (self._means @ values).view(-1).index_select(0, self._owners)
-            )
-        else:
-            values.index_copy_(0, self.rows, (self._means @ values).index_select(0, self._owners))
+            return
+        means = (self._means @ values).squeeze(
+            1
+        )  # with k = 1 a vector, which is several times faster to index
+        values.squeeze(1).index_copy_(0, self.rows, means.index_select(0, self._owners))
         if len(self._orphans):
             values[self._orphans] = values.index_fill_(0, self._orphans, torch.inf).amin(0)
-        return values
 
     def filled(self, moves: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What `fill_cautiously` does to Q, done to the results of `Dynamics.linear_back_up`."""
@@ -49,8 +46,7 @@ class Gaps:
         rewards = rewards.index_copy(0, self.rows, (self._means @ rewards[:, None])[self._owners, 0])
         return (moves + borrowed).coalesce(), rewards, unknown.index_fill_(0, self._orphans, 1)
 
-    def fill_optimistically(self, values: Tensor, bonus: float) -> Tensor:
+    def fill_optimistically(self, values: Tensor, bonus: float) -> None:
         """Better than anything known, an ended episode included."""
         if len(self.rows):
             values[self.rows] = values.amax(0).clamp_(min=0) + bonus
-        return values

@@ -1,7 +1,5 @@
 """The pairs (s, o) that episodes reached, the moves between them, and q̂(o|s)."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -33,7 +31,7 @@ class Visited:
         return self.visits.to(widest_float(self.cells.device)) / totals[self.node_states]
 
 
-class Moves(NamedTuple):
+class Moves:
     """The counted moves of one stage, numbered as a sweep numbers things.
 
     tried_nodes, tried_actions: each (s, o) and a that has a sample. The rest have an entry for each move:
@@ -41,23 +39,16 @@ class Moves(NamedTuple):
     samples: how often it was made. goes_on: it did not end the episode. arrivals: its (s', o').
     """
 
-    tried_nodes: Tensor
-    tried_actions: Tensor
-    own: Tensor
-    state: Tensor
-    pair: Tensor
-    samples: Tensor
-    goes_on: Tensor
-    arrivals: Tensor
-
-    @staticmethod
-    def of(counted: Tally, layer: Visited, following: Visited, actions: int) -> "Moves":
+    def __init__(self, counted: Tally, layer: Visited, following: Visited, actions: int) -> None:
         """counted: keyed by (s, o)·A + a."""
         assert counted.targets is not None
-        tried, own = counted.keys.unique_consecutive(return_inverse=True)
-        tried_nodes, tried_actions = torch.searchsorted(layer.cells, tried // actions), tried % actions
-        state = layer.node_states[tried_nodes].index_select(0, own)
-        pair = tried_actions.index_select(0, own).add_(state, alpha=actions)
-        samples, goes_on = counted.counts.to(widest_float(own.device)), counted.targets != ENDED
-        arrivals = torch.searchsorted(following.cells, counted.targets - 1)
-        return Moves(tried_nodes, tried_actions, own, state, pair, samples, goes_on, arrivals)
+        tried, self.own = counted.keys.unique_consecutive(return_inverse=True)
+        self.tried_nodes, self.tried_actions = (
+            torch.searchsorted(layer.cells, tried // actions),
+            tried % actions,
+        )
+        self.state = layer.node_states[self.tried_nodes].index_select(0, self.own)
+        self.pair = self.tried_actions.index_select(0, self.own).add_(self.state, alpha=actions)
+        self.samples = counted.counts.to(widest_float(tried.device))
+        self.goes_on = counted.targets != ENDED
+        self.arrivals = torch.searchsorted(following.cells, counted.targets - 1)

@@ -28,12 +28,15 @@ _Lookahead = Callable[[int, Tensor], Tensor]
 
 
 def affordable_bound(model: Model) -> tuple[float, str]:
-    """`upper_bound` and "fast_informed" if that takes up to a few seconds, else the "full_state" bound."""
+    """`upper_bound` and "fast_informed" if that takes up to a few seconds, else the "full_state" bound.
+
+    That is the looser and cheaper bound of an agent that sees the state from stage 1 on.
+    """
     dynamics = exact_dynamics(model, full_precision=True)
     work, lookahead = _cheaper_lookahead(model, dynamics)
     if work <= _AFFORDABLE_WORK:
         return _fast_informed(dynamics, lookahead), "fast_informed"
-    return _full_state(dynamics), "full_state"
+    return _best_first_step(dynamics, next(dynamics.fully_observed_values())), "full_state"
 
 
 def upper_bound(model: Model) -> float:
@@ -44,15 +47,6 @@ def upper_bound(model: Model) -> float:
     model.require_whole()
     dynamics = exact_dynamics(model, full_precision=True)
     return _fast_informed(dynamics, _cheaper_lookahead(model, dynamics)[1])
-
-
-def full_state_bound(model: Model) -> float:
-    """The looser and cheaper bound of an agent that sees the state from stage 1 on."""
-    return _full_state(exact_dynamics(model, full_precision=True))
-
-
-def _full_state(dynamics: Dynamics) -> float:
-    return _best_first_step(dynamics, next(dynamics.fully_observed_values()))
 
 
 def _fast_informed(dynamics: Dynamics, lookahead: _Lookahead) -> float:
@@ -79,8 +73,8 @@ def _cheaper_lookahead(model: Model, dynamics: Dynamics) -> tuple[float, _Lookah
     outcomes = moves * int(model.observations.count_nonzero(-1).max())
     listings = 1 if model.time_invariant else steps
     listed = outcomes * (200e-9 * listings + 5e-9 * steps * actions) if outcomes <= _MOST_LISTED else math.inf
-    return (
-        (listed, _over_possible_outcomes(model)) if listed < every else (every, _over_all_outcomes(dynamics))
+    return min(listed, every), _over_possible_outcomes(model) if listed < every else _over_all_outcomes(
+        dynamics
     )
 
 
@@ -89,7 +83,7 @@ def _over_all_outcomes(dynamics: Dynamics) -> _Lookahead:
 
     def lookahead(t: int, values: Tensor) -> Tensor:
         now, following = dynamics.stages[t], dynamics.stages[t + 1]
-        at_nodes = values if following.node_states is None else values[following.node_states]
+        at_nodes = following.at_nodes(values)
         expected = values.new_zeros(values.numel())
         width = max(1, _CHUNK // (max(len(expected), len(at_nodes), now.observations) * now.actions))
         every = torch.arange(now.observations, device=values.device)

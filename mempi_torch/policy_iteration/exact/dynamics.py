@@ -1,8 +1,6 @@
 """An exact model in the form that a sweep works on."""
 
-from collections.abc import Callable
 from functools import cache
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,12 +9,11 @@ from mempi_torch.models.model import Model
 from mempi_torch.policy.declarations.memory import Memory
 from mempi_torch.policy_iteration.exact.window import window_dynamics
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
-from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, HalvedStochastic
+from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, Float32Transitions
 from mempi_torch.policy_iteration.speedups.matrices import Matrix, matrix_from_entries
 from mempi_torch.policy_iteration.stages import NEGLIGIBLE_MASS, NoisyStage, Stage
 
 LARGE = 2**20  # entries of a dense P from which memory traffic, not overhead, bounds a sweep
-_Part = TypeVar("_Part")
 
 
 def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: bool = False) -> Dynamics:
@@ -25,35 +22,35 @@ def exact_dynamics(model: Model, memory: Memory | None = None, full_precision: b
     if memory.kind == "window" and memory.size > 1:
         return window_dynamics(model, model.interface(memory))
     nodes = _Nodes(model)
-    halvable = model.start.dtype == torch.float64 and nodes.are_states
-    halved = not full_precision and halvable and _is_large_and_dense(model.transitions_at(0))
-    moves = _once_per_stage(lambda t: _moves(model, t, nodes, halved), model.transitions.ndim == 4)
-    emissions = _once_per_stage(lambda t: _both_ways(nodes.emission(t)), model.staged_observations)
-    rewards = _once_per_stage(lambda t: model.rewards_at(t).reshape(-1, 1), model.rewards.ndim == 3)
+    first_moves = model.transitions_at(0)
+    large = first_moves.numel() >= LARGE and nodes.are_states and _is_dense(first_moves)
+    in_float32 = large and not full_precision and model.start.dtype == torch.float64
+    staged_moves, staged_rewards = model.transitions.ndim == 4, model.rewards.ndim == 3
+    # Stages that are alike share their matrices.
+    moves = cache(lambda t: _moves(model, t, nodes, in_float32))
+    emissions = cache(lambda t: _both_ways(nodes.emission(t)))
+    rewards = cache(lambda t: model.rewards_at(t).reshape(-1, 1))
 
     @cache
-    def floor(count: int) -> Tensor:
-        return model.start.new_full((count, 1, 1), NEGLIGIBLE_MASS / count)
-
     def stage(t: int) -> Stage:
-        owners, count, emission = nodes.states, nodes.count, emissions(t)
+        owners, count, emission = nodes.states, nodes.count, emissions(t if model.staged_observations else 0)
         if t == 0 and model.observes_after_action:
             first = model.start.new_zeros(model.state_count, model.observation_count)
             first[:, -1] = 1
             owners, count, emission = None, model.state_count, _both_ways(first)
+        floor = model.start.new_full((count, 1, 1), NEGLIGIBLE_MASS / count)
         sizes = (model.state_count, model.action_count, model.observation_count)
-        return NoisyStage(*sizes, *moves(t), owners, floor(count), *emission)
+        return NoisyStage(*sizes, *moves(t if staged_moves else 0), owners, floor, *emission)
 
     terminal = torch.zeros_like(model.start) if model.terminal is None else model.terminal
-    staged, built = model.transitions.ndim == 4 or model.staged_observations, cache(stage)
     return Dynamics(
-        [built(t if staged else min(t, 1)) for t in range(model.horizon)],
-        [rewards(t) for t in range(model.horizon)],
+        [stage(min(t, 1) if model.time_invariant else t) for t in range(model.horizon)],
+        [rewards(t if staged_rewards else 0) for t in range(model.horizon)],
         model.start,
         terminal if nodes.states is None else terminal[nodes.states],
         model.discount,
         memory.size,
-        max(model.rounding, 1e-9 if halved else 0.0),
+        max(model.rounding, 1e-9 if in_float32 else 0.0),
     )
 
 
@@ -94,19 +91,10 @@ class _Nodes:
         return self._way_of_action[rows % self._model.action_count] * self._model.state_count + next_states
 
 
-def _once_per_stage(build: Callable[[int], _Part], staged: bool) -> Callable[[int], _Part]:
-    built = cache(build)
-    return lambda stage: built(stage if staged else 0)
-
-
 def _is_dense(matrix: Tensor) -> bool:
     # A sample of rows decides: this only picks a kernel, and a full count costs a pass over P.
     sample = matrix if matrix.is_sparse else matrix[:: max(1, len(matrix) // 16)]
     return not matrix.is_sparse and int(sample.count_nonzero()) > sample.numel() // 5
-
-
-def _is_large_and_dense(matrix: Tensor) -> bool:
-    return matrix.numel() >= LARGE and _is_dense(matrix)
 
 
 def _both_ways(matrix: Tensor) -> tuple[Matrix, Matrix]:
@@ -126,13 +114,13 @@ def _entries_both_ways(
     )
 
 
-def _moves(model: Model, stage: int, nodes: _Nodes, halved: bool) -> tuple[Matrix, Matrix]:
+def _moves(model: Model, stage: int, nodes: _Nodes, in_float32: bool) -> tuple[Matrix, Matrix]:
     """A stage's `backward` and `forward`."""
     transitions = model.transitions_at(stage)
     if nodes.are_states and _is_dense(transitions):
         flat = transitions.flatten(0, 1)
         forward: Matrix = ActionsInUse(transitions) if flat.numel() >= LARGE else flat.T
-        return (HalvedStochastic(transitions) if halved else flat), forward
+        return (Float32Transitions(transitions) if in_float32 else flat), forward
     rows, next_states, probabilities = model.transition_entries(stage)
     height = model.state_count * model.action_count
     return _entries_both_ways(rows, nodes.reached(rows, next_states), probabilities, height, nodes.count)

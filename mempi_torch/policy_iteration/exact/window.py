@@ -47,10 +47,8 @@ def _stage(model: Model, interface: Interface, t: int, cells: Tensor) -> tuple[P
     next_memory = (kept // states)[:, None] + action * interface.memory.actions
 
     model_rows, next_states, probabilities = model.transition_entries(t)
-    starts, wanted = (
-        row_starts(model_rows, states * actions),
-        (true_states[:, None] * actions + action).view(-1),
-    )
+    starts = row_starts(model_rows, states * actions)
+    wanted = (true_states[:, None] * actions + action).view(-1)
     moves = int(starts.diff()[wanted].sum())
     require_memory(
         moves * (model.observations.shape[-1] * 100 + 32),

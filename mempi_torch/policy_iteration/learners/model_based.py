@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from mempi_torch.policy_iteration.learners.contract import Learner, Metrics, Set
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.schedules import cost_index, schedule_period
 from mempi_torch.policy_iteration.search import stationary
-from mempi_torch.policy_iteration.search.rounds import SearchState, search
+from mempi_torch.policy_iteration.search.rounds import Search, SearchState
 from mempi_torch.policy_iteration.sweep import Sweep
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.ranks import Ranks
@@ -39,7 +40,7 @@ class ModelBased(Learner):
     """An iteration is one round of the search."""
 
     Options = ModelBasedOptions
-    stored = ("search_state", "value", "restarts_done")
+    stored = ("value", "restarts_done")
     samples = False
 
     def __init__(
@@ -50,8 +51,7 @@ class ModelBased(Learner):
         model = problem.require_model("model_based")
         self._period = schedule_period(self.options.schedule, problem.horizon)
         self._dynamics = exact_dynamics(model, problem.interface.memory)
-        self._rounds: Any = None
-        self.search_state: dict[str, Any] | None = None
+        self._state: SearchState | None = None
         self.value, self.restarts_done = 0.0, 0
 
     def iterate(self) -> Metrics:
@@ -63,53 +63,65 @@ class ModelBased(Learner):
         return {"return/greedy": self.value, "policy/changed_cells": int((self.table != before).sum())}
 
     def _search_round(self) -> None:
-        if self._rounds is None:
-            bound = self.problem.bound[0] if self.options.effort else None
-            self._rounds = search(
-                self._dynamics,
-                seed=self.settings.seed,
-                effort=self.options.effort,
-                time_limit=self._search_seconds(),
-                bound=bound,
-                schedule=self.options.schedule,
-                state=None if self.search_state is None else SearchState.from_data(self.search_state),
-            )
-        state = next(self._rounds)
-        self.table, self.value, self.converged = state.table, state.value, state.finished
-        self.search_state = state.to_data()
+        state = self._search.next_round(self._state)
+        self._state, self.table, self.value = state, state.table, state.value
+        self.converged = state.finished or self._past_time_limit()
 
     def _stationary_round(self) -> None:
         dynamics, generator = self._dynamics, self.generator("stationary", self.iteration)
-        wanted = round(self.options.effort * self._climber.restarts)
+        wanted = round(self.options.effort * self._stationary_search.restarts)
         rule, value = self.table[0], self.value
         if self.iteration == 0:
             sweep = Sweep(dynamics, torch.zeros_like(rule).expand(dynamics.horizon, -1).unsqueeze(2))
             sweep.run(self._period, _OPENING_SWEEPS)
             starts = [stationary.projected(sweep), rule]
-            rule, value = self._climber.best_from(starts, stationary.SETTLING_STEPS, generator)
+            rule, value = self._stationary_search.best_from(starts, stationary.SETTLING_STEPS, generator)
         else:
             for _ in range(min(_RESTARTS_PER_ITERATION, wanted - self.restarts_done)):
                 if self._in_time():
-                    rule, value = self._climber.restarted(rule, value, generator)
+                    rule, value = self._stationary_search.restarted(rule, value, generator)
                     self.restarts_done += 1
         self.table, self.value = rule[None], value
-        self.converged = self.restarts_done >= wanted or self._search_seconds() == 0
+        self.converged = self.restarts_done >= wanted or self._past_time_limit()
 
     @cached_property
-    def _climber(self) -> stationary.Climber:
-        return stationary.Climber(self._dynamics, self._in_time)
+    def _search(self) -> Search:
+        effort = self.options.effort
+        bound = self.problem.bound[0] if effort else None
+        return Search(self._dynamics, self.settings.seed, effort, bound, schedule=self.options.schedule)
+
+    @cached_property
+    def _stationary_search(self) -> stationary.StationarySearch:
+        return stationary.StationarySearch(self._dynamics, self._in_time)
 
     def _in_time(self) -> bool:
-        return self._search_seconds() != 0 and self.seconds_left > 0
+        return not self._past_time_limit() and self.seconds_left > 0
 
-    def _search_seconds(self) -> float | None:
-        """What is left of `algo.time_limit`."""
-        limit = self.options.time_limit
-        return None if limit is None else max(0.0, limit - (time.monotonic() - self._began))
+    def _past_time_limit(self) -> bool:
+        return self._seconds() >= (self.options.time_limit or inf)
+
+    def _seconds(self) -> float:
+        """On the clock, earlier parts of a resumed search included. Only a time limit makes them count."""
+        return 0.0 if self.options.time_limit is None else time.monotonic() - self._began
 
     def details(self) -> dict[str, Any]:
         return {"cost_index": cost_index(self.options.schedule, self.problem.horizon)}
 
+    def state(self) -> dict[str, Any]:
+        saved = self._state and vars(self._state) | {"seconds": self._seconds()}
+        return super().state() | {"search_state": saved}
+
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._rounds = None
+        if saved := state["search_state"]:
+            elite, dynamics = saved["elite"].to(self.problem.device), self._dynamics
+            require(
+                elite.shape[:2] == (dynamics.horizon, dynamics.columns)
+                and int(elite.max()) < dynamics.entries,
+                f"the saved search does not fit this problem, whose tables have {dynamics.horizon} rows of "
+                f"{dynamics.columns} cells with {dynamics.entries} choices; start a new run",
+            )
+            self._state = SearchState(
+                elite, saved["returns"], saved["rounds"], saved["work"], saved["work_at_gain"]
+            )
+            self._began -= saved["seconds"]

@@ -61,12 +61,8 @@ class Probe(Behaviour):
         random = torch.randint(interface.entries, (episodes,), generator=generator, device=device)
 
         def choose(stage: int, columns: Tensor) -> Tensor:
-            entries = follow(stage, columns)
-            return (
-                torch.where(when == stage, random, entries)
-                if self.span > 1 or stage == self.first
-                else entries
-            )
+            entries, probed = follow(stage, columns), self.span > 1 or stage == self.first
+            return torch.where(when == stage, random, entries) if probed else entries
 
         return choose
 
@@ -185,11 +181,8 @@ class ObservationOnly(Learner):
         problem, interface = self.problem, self.problem.interface
         span = problem.horizon if self.settings.stationary else 1
         probe = Probe(self.table, float(self.settings.epsilon), first=stage, span=span)
-        returns, visited, own = (
-            ProbeReturns(probe, interface, problem.discount),
-            self.visited.clone(),
-            Score(),
-        )
+        returns = ProbeReturns(probe, interface, problem.discount)
+        visited, own = self.visited.clone(), Score()
         for chunk in self.collect(probe):
             returns.add(chunk)
             cells = chunk.stages % len(visited) * interface.columns + chunk.columns[:-1]

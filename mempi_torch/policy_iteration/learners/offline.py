@@ -65,8 +65,7 @@ class Offline(Learner):
         return metrics
 
     def seen(self) -> Tensor:
-        seen = self.estimates.seen()
-        return seen.any(0, keepdim=True) if self.settings.stationary else seen
+        return self.estimates.seen(self.settings.stationary)
 
     def details(self) -> dict[str, Any]:
         return {"return": self.value, "coverage": self.estimates.coverage, "not_covered": self._not_covered()}

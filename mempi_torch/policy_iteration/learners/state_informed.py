@@ -11,7 +11,7 @@ from torch import Tensor
 from mempi_torch.policy_iteration.declared_bins.counting import Accumulator, count_chunk
 from mempi_torch.policy_iteration.declared_bins.counts import Counts, Layout
 from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
-from mempi_torch.policy_iteration.declared_bins.neighbours import completed, safe_entry
+from mempi_torch.policy_iteration.declared_bins.neighbours import full_table, safe_entry
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics, Settings
 from mempi_torch.policy_iteration.learners.endurance import (
     CALM,
@@ -157,7 +157,7 @@ class StateInformed(Learner):
         estimates, horizon = self.estimates, self.problem.horizon
         sweep = Sweep(replace(estimates.dynamics, unvisited="optimistic"), estimates.sweep(self.newest).rules)
         sweep.run(schedule_period("backward", horizon), 1)
-        return completed(sweep.tables[:, :, 0], estimates.columns, self.problem.interface)
+        return full_table(sweep.tables[:, :, 0], estimates.columns, self.problem.interface)
 
     def _effort(self) -> float:
         if self.options.effort is not None:
@@ -206,9 +206,7 @@ class StateInformed(Learner):
         horizon, rewards = self.problem.horizon, self.counts.rewards
         if len(self.counts.finals.keys) or not all(at_ceiling(x, behaviour, horizon) for x in scores):
             return False
-        most = float(rewards.find(rewards.keys)[0].max()) * sum(
-            self.problem.discount**t for t in range(horizon)
-        )
+        most = float(rewards.means.max()) * sum(self.problem.discount**t for t in range(horizon))
         lasts = self._long is None or self._endures()
         return lasts and min(score.mean for score in scores) >= (1 - 1e-6) * most
 
@@ -224,8 +222,7 @@ class StateInformed(Learner):
         )
 
     def seen(self) -> Tensor:
-        seen = self.estimates.seen()
-        return seen.any(0, keepdim=True) if self.settings.stationary else seen
+        return self.estimates.seen(self.settings.stationary)
 
     def details(self) -> dict[str, Any]:
         return {"coverage": self.estimates.coverage}

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from mempi_torch.policy_iteration.declared_bins.estimates import Estimates
-from mempi_torch.policy_iteration.declared_bins.neighbours import completed
+from mempi_torch.policy_iteration.declared_bins.neighbours import full_table
 from mempi_torch.policy_iteration.learners.contract import Metrics
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.schedules import schedule_period
@@ -30,10 +30,10 @@ def swept_table(
     if is_stationary:
         generator = generator_for(dynamics.device, seed, "stationary")
         starts = [stationary.projected(sweep), table[0, estimates.columns]]
-        climber = stationary.Climber(dynamics)
-        rule, value = climber.best_from(starts, _STATIONARY_STEPS, generator)
-        for _ in range(round(effort * climber.restarts)):
-            rule, value = climber.restarted(rule, value, generator)
+        searcher = stationary.StationarySearch(dynamics)
+        rule, value = searcher.best_from(starts, _STATIONARY_STEPS, generator)
+        for _ in range(round(effort * searcher.restarts)):
+            rule, value = searcher.restarted(rule, value, generator)
         rules = rule[None]
     elif effort:
         *_, found = search(
@@ -46,4 +46,4 @@ def swept_table(
         "coverage/pairs_tried": estimates.pairs_tried,
         "samples/effective": effective,
     }
-    return completed(rules, estimates.columns, estimates.interface), metrics
+    return full_table(rules, estimates.columns, estimates.interface), metrics

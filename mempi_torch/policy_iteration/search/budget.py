@@ -25,7 +25,7 @@ def affords_search(dynamics: Dynamics, effort: float) -> bool:
     return _OPENING_PASSES * _UNIT_WORK * dynamics.cost <= effort * _MOST_WORK
 
 
-class Budget:
+class SearchBudget:
     """The sizes of a search on these dynamics. Only its end depends on `effort`.
 
     batch: the tables swept at once.

@@ -47,15 +47,13 @@ class Chains:
         pays = (
             dynamics.horizon - first >= _FEWEST_STAGES and stages[-1].cost * dynamics.memory**2 <= _MOST_COST
         )
-        possible = dynamics.device.type in ("cpu", "cuda") and not dynamics.rounds_values
+        possible = dynamics.device.type in ("cpu", "cuda") and not dynamics.backs_up_in_float32
         return cls(dynamics, first) if pays and possible else None
 
     def returns(self, rules: Tensor) -> Tensor:
         """L for each of the rules, [columns, B]."""
         values = self._values(rules, *self._chain(rules))[0]
-        for stage in reversed(range(self._first)):
-            values = self._dynamics.stages[stage].node_values(self._dynamics.back_up(stage, values), rules)
-        return self._dynamics.start_value(values)
+        return self._dynamics.start_value(self._dynamics.values_before(range(self._first), values, [rules]))
 
     def summed_values(self, rule: Tensor) -> tuple[float, Tensor, Tensor]:
         """The return of a rule, [columns, 1], its `stationary.summed_values`, and each cell's visits."""
@@ -64,17 +62,13 @@ class Chains:
         for stage in range(self._first):
             masses.append(dynamics.discount * dynamics.advance(stage, masses[-1], rule))
         # The mass summed over the first k stages follows an affine recursion, as V does.
-        walk, start = _Walk(moves.t().coalesce(), len(payoffs[0]), 1, True), masses[-1].view(1, -1)
+        walk, start = _AffineRecursion(moves.t().coalesce(), len(payoffs[0]), 1, True), masses[-1].view(1, -1)
         sums = accumulate(self._blocks, lambda x, k: walk(x, start, k), initial=torch.zeros_like(start))
         masses[-1] = torch.cat(list(sums)).diff(dim=0).clamp_(min=0).T.reshape(*masses[-1].shape[:2], -1)
 
         edges = torch.cat(self._values(rule, moves, payoffs), 2)
-        following, values, sums_by_stage, visits = (
-            edges.lerp(edges.roll(-1, 2), 0.5)[..., :-1],
-            edges[..., :1],
-            [],
-            [],
-        )
+        following = edges.lerp(edges.roll(-1, 2), 0.5)[..., :-1]  # V in the middle of each block
+        values, sums_by_stage, visits = edges[..., :1], [], []
         for stage in reversed(range(self._first + 1)):
             action_values = dynamics.back_up(stage, following)
             sums_by_stage.append(dynamics.observation_values(stage, masses[stage], action_values))
@@ -104,7 +98,10 @@ class Chains:
         dynamics, (tables, size, _) = self._dynamics, payoffs.shape
         last = dynamics.back_up(dynamics.horizon - 1, dynamics.terminal_values())
         values = [self._stage.node_values(last, rules).flatten(0, 1).T.contiguous()]
-        walk, (rewards, unknown) = _Walk(moves, size, tables, not self._has_unknown), payoffs.unbind(2)
+        walk, (rewards, unknown) = (
+            _AffineRecursion(moves, size, tables, not self._has_unknown),
+            payoffs.unbind(2),
+        )
         rewards = offsets = rewards.contiguous()
         for length in reversed(self._blocks):
             if self._has_unknown:
@@ -114,7 +111,7 @@ class Chains:
         return [x.T.reshape(-1, dynamics.memory, tables) for x in reversed(values)]
 
 
-class _Walk:
+class _AffineRecursion:
     """Repeats x ← A x + c for B matrices at once. matrices: sparse [B·n, n]. steady: c never changes."""
 
     def __init__(self, matrices: Tensor, size: int, tables: int, steady: bool) -> None:

@@ -1,26 +1,20 @@
 """Search around the sweep, for a better table than the local optimum that Algorithm 1 stops in."""
 
-import math
-import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
 from mempi_torch.policy_iteration.schedules import Schedule, schedule_period
-from mempi_torch.policy_iteration.search.budget import Budget
+from mempi_torch.policy_iteration.search.budget import SearchBudget
 from mempi_torch.policy_iteration.search.perturbations import perturbed
 from mempi_torch.policy_iteration.search.starts import cooled_starts, informed_start, random_starts
-from mempi_torch.policy_iteration.search.state import SearchState
 from mempi_torch.policy_iteration.sweep import Sweep
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.runtime.errors import require
-
-__all__ = ["SearchState", "search"]
 
 _OPENING = ("plain", "informed", "cool", "restart")
 _CYCLE = ("perturb",) * 7 + ("cool",) + ("perturb",) * 7 + ("restart",)
@@ -28,86 +22,75 @@ _SETTLING_PERIODS = {"cool": 1, "restart": 3, "perturb": 1}  # before a batch is
 _GAIN_THAT_MATTERS = 1e-5  # relative
 
 
-def search(
-    dynamics: Dynamics,
-    *,
-    seed: int = 0,
-    effort: float = 1.0,
-    time_limit: float | None = None,
-    bound: float | None = None,
-    start: Tensor | None = None,
-    schedule: Schedule = "forward_backward",
-    state: SearchState | None = None,
-) -> Iterator[SearchState]:
-    """Yield the state after each round. Its table is always one that no single-cell change improves.
+@dataclass(frozen=True, eq=False)
+class SearchState:
+    """All that later rounds depend on. Random streams are derived from the seed and `rounds`.
 
-    The first round is policy iteration under `schedule` from `start`, [T or 1, columns], by default the
-    first action everywhere. Later rounds sweep batches of fresh or perturbed tables, and keep the best.
+    elite: [T, columns, P], the best tables found, best first. No two have the same return.
+    returns: the return of each.
+    work: spent so far, in the nominal seconds of `budget.py`.
+    work_at_gain: `work` when the best return last rose by a margin that matters.
+    """
+
+    elite: Tensor
+    returns: list[float]
+    rounds: int
+    work: float
+    work_at_gain: float
+    finished: bool = False
+
+    @property
+    def table(self) -> Tensor:
+        """The best table so far, [T, columns]."""
+        return self.elite[..., 0].clone(memory_format=torch.contiguous_format)
+
+    @property
+    def value(self) -> float:
+        """The return of `table`."""
+        return self.returns[0]
+
+
+def search(dynamics: Dynamics, state: SearchState | None = None, **settings: Any) -> Iterator[SearchState]:
+    """The state after each round of a whole `Search`, or of the rest of one."""
+    rounds = Search(dynamics, **settings)
+    yield (state := rounds.next_round(state))
+    while not state.finished:
+        yield (state := rounds.next_round(state))
+
+
+class Search:
+    """The first round is policy iteration. Later ones sweep batches of new tables, and keep the best.
 
     effort: scales the work allowed; 0 is the first round alone. More effort runs the same rounds, then more.
-    time_limit: seconds after which no further round begins.
     bound: a return that no table exceeds. Meeting it ends the search.
-    state: one that was yielded for the same arguments. The search continues as if never interrupted.
+    start, schedule: of the first round. The table, [T, columns], is by default the first action everywhere.
     """
-    require(isinstance(effort, Real) and effort >= 0, f"effort must be 0 or more, not {effort!r}")
-    require(
-        time_limit is None or (isinstance(time_limit, Real) and time_limit >= 0),
-        f"time_limit must be 0 seconds or more, not {time_limit!r}",
-    )
-    require(effort < math.inf or time_limit not in (None, math.inf), "effort=inf needs a time_limit")
-    period, table = schedule_period(schedule, dynamics.horizon), _checked_start(dynamics, start)
-    if state is not None:
-        require(
-            state.table.shape == table.shape and int(state.elite.max()) < dynamics.entries,
-            f"the saved search does not fit this problem, whose tables have {dynamics.horizon} rows of "
-            f"{dynamics.columns} cells with {dynamics.entries} choices; start a new run",
-        )
-        state = replace(state, elite=state.elite.to(dynamics.device))
-    return _Search(dynamics, seed, effort, time_limit, bound).rounds(state, table, period)
 
-
-def _checked_start(dynamics: Dynamics, start: Tensor | None) -> Tensor:
-    horizon, columns = dynamics.horizon, dynamics.columns
-    if start is None:
-        return torch.zeros(horizon, columns, dtype=torch.int64, device=dynamics.device)
-    require(
-        tuple(start.shape) in ((horizon, columns), (1, columns)),
-        f"the starting table must have {horizon} rows of {columns} cells, not shape {tuple(start.shape)}",
-    )
-    require(
-        not start.is_floating_point() and 0 <= int(start.min()) <= int(start.max()) < dynamics.entries,
-        f"the starting table must hold whole numbers from 0 to {dynamics.entries - 1}",
-    )
-    return start.to(dynamics.device, torch.int64).expand(horizon, columns).contiguous()
-
-
-class _Search:
     def __init__(
-        self, dynamics: Dynamics, seed: int, effort: float, time_limit: float | None, bound: float | None
+        self,
+        dynamics: Dynamics,
+        seed: int = 0,
+        effort: float = 1.0,
+        bound: float | None = None,
+        start: Tensor | None = None,
+        schedule: Schedule = "forward_backward",
     ) -> None:
-        self._dynamics, self._seed, self._effort = dynamics, seed, effort
-        self._time_limit, self._bound = time_limit, bound
-        self._budget = Budget(dynamics, effort)
+        self._dynamics, self._seed, self._effort, self._bound = dynamics, seed, effort, bound
+        self._budget, shape = SearchBudget(dynamics, effort), (dynamics.horizon, dynamics.columns)
+        self._start = dynamics.start.new_zeros(shape, dtype=torch.int64) if start is None else start
+        self._first_period = schedule_period(schedule, dynamics.horizon)
         self._period = schedule_period("forward_backward", dynamics.horizon)
 
-    def rounds(self, state: SearchState | None, start: Tensor, period: list[int]) -> Iterator[SearchState]:
-        began = time.monotonic() - (state.seconds if state else 0.0)
-        if state is not None and self._is_over(state):
-            yield replace(state, finished=True)
-            return
-        while True:
+    def next_round(self, state: SearchState | None) -> SearchState:
+        """The state after one more round. Its table is always one that no change to one cell improves."""
+        if state is None or not self._is_over(state):
             with torch.inference_mode():  # saves a quarter of the overhead of each call
-                state = self._first_round(start, period) if state is None else self._later_round(state)
-            seconds = 0.0 if self._time_limit is None else time.monotonic() - began
-            state = replace(state, elite=state.elite.clone(), seconds=seconds)
-            state = replace(state, finished=self._is_over(state))
-            yield state
-            if state.finished:
-                return
+                state = self._first_round() if state is None else self._later_round(state)
+        return replace(state, elite=state.elite.clone(), finished=self._is_over(state))
 
-    def _first_round(self, start: Tensor, period: list[int]) -> SearchState:
-        sweep = Sweep(self._dynamics, start.unsqueeze(2))
-        sweep.run(period)
+    def _first_round(self) -> SearchState:
+        sweep = Sweep(self._dynamics, self._start.contiguous().unsqueeze(2))
+        sweep.run(self._first_period)
         returns, work = sweep.returns().tolist(), self._budget.work_done(sweep)
         return SearchState(sweep.tables, returns, rounds=1, work=work, work_at_gain=0.0)
 
@@ -172,8 +155,7 @@ class _Search:
 
     def _is_over(self, state: SearchState) -> bool:
         already_optimal = self._dynamics.horizon == 1 or self._dynamics.entries == 1
-        out_of_time = self._time_limit is not None and state.seconds >= self._time_limit
-        if self._effort == 0 or already_optimal or out_of_time:
+        if self._effort == 0 or already_optimal:
             return True
         if self._bound is not None and state.value + self._rounding(state.value) >= self._bound:
             return True

@@ -39,7 +39,7 @@ def projected(sweep: Sweep) -> Tensor:
     return summed_values(sweep)[:, :, 0].argmax(1)
 
 
-class Climber:
+class StationarySearch:
     """Improves rules, each [columns]. Methods give a rule and its return.
 
     in_time: is asked before each step.

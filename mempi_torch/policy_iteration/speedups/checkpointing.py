@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 
-class Trail:
+class CheckpointedSequence:
     """x₀, x₁, ... where xₖ₊₁ = step(k, xₖ), each computed when first asked for.
 
     It keeps every `stride`-th as a checkpoint, and those that follow the checkpoint last used. So T of

@@ -11,7 +11,7 @@ from mempi_torch.runtime.capacity import require_memory
 BEYOND_CACHE = 2**23  # entries from which one pass for many stages beats a pass for each
 
 
-class HalvedStochastic:
+class Float32Transitions:
     """P as [S·A, S'], read from a float32 copy. Its rows must sum to 1.
 
     Only the right-hand side's deviation from its mean passes through float32, so the error scales

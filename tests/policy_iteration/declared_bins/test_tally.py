@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mempi_torch import Actuator, Memory, Sensor
 from mempi_torch.policy.declarations.interface import Interface
-from mempi_torch.policy_iteration.declared_bins.neighbours import completed
+from mempi_torch.policy_iteration.declared_bins.neighbours import full_table
 from mempi_torch.policy_iteration.declared_bins.tally import merged, tally, tally_pairs
 
 samples = st.lists(st.tuples(st.integers(0, 5), st.integers(0, 3)), max_size=30)
@@ -56,7 +56,7 @@ def test_counts_go_past_what_float32_can_hold():
 )
 def test_unseen_columns_copy_a_neighbour_or_are_safe(sensor, memory, expected):
     interface = Interface([sensor], [Actuator("u", [-2, -1, 0])], memory)
-    assert completed(torch.tensor([[0, 1]]), torch.tensor([0, 3]), interface).tolist() == [expected]
+    assert full_table(torch.tensor([[0, 1]]), torch.tensor([0, 3]), interface).tolist() == [expected]
 
 
 @pytest.mark.parametrize("distinct", [1, 50_000, 10**9])

@@ -7,7 +7,7 @@ from pytest import approx
 
 from mempi_torch.models.random import random_model
 from mempi_torch.policy_iteration.exact import bound
-from mempi_torch.policy_iteration.exact.bound import affordable_bound, full_state_bound, upper_bound
+from mempi_torch.policy_iteration.exact.bound import affordable_bound, upper_bound
 from tests.models.brute_force import Definition
 from tests.models.cases import (
     KINDS,
@@ -18,6 +18,12 @@ from tests.models.cases import (
     small_model,
     small_models,
 )
+
+
+def full_state_bound(model):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bound, "_AFFORDABLE_WORK", -1)
+        return affordable_bound(model)[0]
 
 
 @repeatable

@@ -1,7 +1,5 @@
-import io
-import math
 from dataclasses import replace
-from itertools import count, islice
+from itertools import islice
 
 import pytest
 import torch
@@ -14,10 +12,8 @@ from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.exact.evaluation import exact_return
 from mempi_torch.policy_iteration.schedules import schedule_period
 from mempi_torch.policy_iteration.search import budget
-from mempi_torch.policy_iteration.search import rounds as search_module
-from mempi_torch.policy_iteration.search.rounds import SearchState, search
+from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.policy_iteration.sweep import Sweep
-from mempi_torch.runtime.errors import MempiError
 from tests.models.brute_force import Definition
 from tests.models.cases import (
     KINDS,
@@ -81,9 +77,7 @@ def test_a_seed_repeats_and_more_effort_only_adds_rounds(states):
 
 @pytest.mark.parametrize("interrupted", [0, 1, 2, 6, -1])
 def test_a_saved_search_continues_as_if_never_interrupted(states, interrupted):
-    file = io.BytesIO()
-    torch.save(states[interrupted].to_data(), file)
-    saved = SearchState.from_data(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    saved = states[interrupted]
     rest = list(search(DYNAMICS, effort=0.5, state=saved))
     expected = states[-1:] if saved.finished else states[interrupted + 1 :]
     assert len(rest) == len(expected) and all(map(same, rest, expected))
@@ -95,15 +89,6 @@ def test_meeting_the_bound_ends_the_search(states):
     assert last.rounds == first_to_meet.rounds
     observed = replace(small_model(), observations=torch.eye(3, dtype=torch.float64))
     assert len(list(search(exact_dynamics(observed), bound=upper_bound(observed)))) == 1
-
-
-def test_a_time_limit_counts_across_an_interruption(monkeypatch):
-    clock = type("Clock", (), {"monotonic": count().__next__})
-    monkeypatch.setattr(search_module, "time", clock)
-    whole = list(search(DYNAMICS, effort=math.inf, time_limit=5))
-    assert len(whole) == 5 and whole[-1].finished
-    assert len(list(search(DYNAMICS, effort=math.inf, time_limit=5, state=whole[2]))) == 2
-    assert len(list(search(DYNAMICS, time_limit=0))) == 1
 
 
 @pytest.mark.parametrize("memory", [Memory("learned", 2), Memory("window", 3, actions=True)], ids=str)
@@ -147,7 +132,7 @@ def test_a_gpu_reaches_the_same_return(states):
 def test_without_room_for_a_batch_tables_are_swept_alone(monkeypatch, states):
     monkeypatch.setattr(budget, "_BATCH_BYTES", 100)
     monkeypatch.setattr(budget, "_ELITE_BYTES", 100)
-    sizes = budget.Budget(DYNAMICS, 1)
+    sizes = budget.SearchBudget(DYNAMICS, 1)
     assert (sizes.batch, sizes.elite, sizes.cooling_periods) == (1, 1, 0)
     *_, last = islice(search(DYNAMICS), 30)
     assert last.elite.shape[2] == 1 and last.value > states[0].value
@@ -162,29 +147,6 @@ def test_a_model_without_rewards_keeps_its_first_table():
     model = replace(MODEL, rewards=0 * MODEL.rewards, terminal=None)
     *_, last = search(exact_dynamics(model), effort=0.3)
     assert last.returns == [0] and not last.table.any()
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"effort": -1}, "effort must be 0 or more"),
-        ({"effort": math.nan}, "effort must be 0 or more"),
-        ({"effort": math.inf}, "needs a time_limit"),
-        ({"time_limit": -1}, "time_limit must be 0 seconds or more"),
-        ({"schedule": [0, 1]}, "leaves out stage 2"),
-        ({"start": torch.zeros(3, 4, dtype=torch.int64)}, "must have 8 rows of 4 cells"),
-        ({"start": torch.full((8, 4), 3)}, "from 0 to 2"),
-        ({"state": SearchState(torch.zeros(2, 4, 1), [0.0], 1, 0.0, 0.0)}, "does not fit this problem"),
-    ],
-)
-def test_bad_arguments_are_refused_before_any_round(arguments, message):
-    with pytest.raises(MempiError, match=message):
-        search(DYNAMICS, **arguments)
-
-
-def test_an_incomplete_saved_search_is_refused():
-    with pytest.raises(MempiError, match="the saved search has no elite"):
-        SearchState.from_data({"rounds": 1})
 
 
 @needs_public_models

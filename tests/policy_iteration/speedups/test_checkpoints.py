@@ -13,7 +13,7 @@ from mempi_torch import Memory, train
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.schedules import schedule_period
 from mempi_torch.policy_iteration.search.rounds import search
-from mempi_torch.policy_iteration.speedups.checkpointing import Trail
+from mempi_torch.policy_iteration.speedups.checkpointing import CheckpointedSequence
 from mempi_torch.policy_iteration.sweep import Sweep
 from tests.models.cases import random_tables, repeatable, small_model, small_models
 from tests.policy_iteration.strategies import schedules
@@ -29,8 +29,8 @@ def both_ways(compute):
 
 
 @given(st.integers(1, 9), st.lists(st.tuples(st.booleans(), st.integers(0, 19)), max_size=30))
-def test_a_trail_follows_changes_to_its_steps(stride, script):
-    terms, trail = [1] * 20, Trail(0, stride)
+def test_a_sequence_follows_changes_to_its_steps(stride, script):
+    terms, trail = [1] * 20, CheckpointedSequence(0, stride)
     for changes, index in script:
         if changes:
             terms[index] += 1
@@ -41,8 +41,8 @@ def test_a_trail_follows_changes_to_its_steps(stride, script):
             )
 
 
-def test_reading_a_trail_in_reverse_computes_each_at_most_twice():
-    computed, trail = [], Trail(0, 10)
+def test_reading_a_sequence_in_reverse_computes_each_at_most_twice():
+    computed, trail = [], CheckpointedSequence(0, 10)
     for index in reversed(range(100)):
         assert trail.at(index, lambda k, x: computed.append(k) or x + 1) == index
     assert max(map(computed.count, computed)) == 2 and trail.steps == 99

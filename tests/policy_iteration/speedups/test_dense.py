@@ -10,7 +10,8 @@ from mempi_torch.policy_iteration.exact import dynamics as model_dynamics
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.search.rounds import search
 from mempi_torch.policy_iteration.speedups import dense
-from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, HalvedStochastic
+from mempi_torch.policy_iteration.speedups.dense import ActionsInUse, Float32Transitions
+from mempi_torch.policy_iteration.speedups.q_cache import shares_passes
 from tests.models.brute_force import Definition
 
 MODEL = replace(random_model(12, 8, 3, 40), discount=0.97)
@@ -27,7 +28,9 @@ def large(monkeypatch):
 @pytest.mark.parametrize("width", [1, 3])
 def test_the_float32_error_does_not_grow_with_the_size_of_the_values(width):
     values = 1e6 + MODEL.rewards[0, :, :width]
-    torch.testing.assert_close(HalvedStochastic(MODEL.transitions) @ values, FLAT @ values, rtol=0, atol=1e-6)
+    torch.testing.assert_close(
+        Float32Transitions(MODEL.transitions) @ values, FLAT @ values, rtol=0, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("width", [1, 3])
@@ -42,7 +45,7 @@ def test_the_forward_product_skips_only_zeros(used, width):
 @pytest.mark.parametrize("schedule", ["forward_backward", "forward", "backward"])
 def test_shared_passes_reach_the_same_table_and_a_float64_return(large, schedule):
     fast = exact_dynamics(MODEL)
-    assert fast.shares_passes
+    assert shares_passes(fast)
     (ours,) = search(fast, effort=0, schedule=schedule)
     (exact,) = search(exact_dynamics(MODEL, full_precision=True), effort=0, schedule=schedule)
     assert torch.equal(ours.table, exact.table)
