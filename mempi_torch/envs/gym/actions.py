@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mempi_torch.envs.gym.entries import Entries, checked_entries
-from mempi_torch.envs.gym.names import Names
+from mempi_torch.envs.gym.names import Entries, Names, checked_entries
 from mempi_torch.envs.gym.spaces import Element
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.runtime.errors import require
@@ -35,9 +34,8 @@ class Actions:
             len(checked) == len(elements),
             f"env.actuators has {len(checked)} entries, but the action has {len(elements)} numbers",
         )
-        self.places = list(
-            names.placed({name: k for k, name in enumerate(checked)}, "env.actuators").values()
-        )
+        positions = {name: k for k, name in enumerate(checked)}
+        self.places = list(names.placed(positions, "env.actuators").values())
         require(
             len(set(self.places)) == len(elements), f"env.actuators must name each of: {', '.join(names.all)}"
         )
@@ -95,10 +93,9 @@ class Actions:
         else:
             require(count is None, f"{where}: give values or count, not both")
         actuator = Actuator(name, **entry)
+        low, high = np.float32(element.low), np.float32(element.high)
         require(
-            all(
-                np.float32(element.low) <= np.float32(v) <= np.float32(element.high) for v in actuator.values
-            ),
+            all(low <= np.float32(value) <= high for value in actuator.values),
             f"{where}: values must lie within the action space, from {element.low:g} to {element.high:g}",
         )
         return actuator

@@ -1,6 +1,6 @@
 """Bins for quantities: as the config gives them, and from a pilot where it does not."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -19,13 +19,14 @@ MAX_CHOSEN = 10  # quantities whose number of bins is left open
 _STATE_CELLS, _STATE_SPLIT = 5000, 3  # a default state splits each sensor bin, within these
 
 
-def needs_pilot(quantity: Quantity) -> bool:
+def needs_pilot(quantity: Quantity, learned: bool) -> bool:
+    """Whether its bins are to be chosen from the values that occur. learned: the cells are learned."""
     settings = quantity.settings
     fixed = settings.keys() & {"edges", "range", "change_of"} or settings.get("bins") == 1
-    return not fixed and not _is_discrete(quantity)
+    return not (fixed or _is_discrete(quantity) or (learned and _is_learned(quantity)))
 
 
-def is_learned(quantity: Quantity) -> bool:
+def _is_learned(quantity: Quantity) -> bool:
     """Whether it says nothing on bins. A range that wraps only marks an angle."""
     settings = quantity.settings
     ranged = "range" in settings and not settings.get("wrap")
@@ -42,40 +43,40 @@ def changes_of(quantities: Sequence[Quantity]) -> list[Quantity]:
     ]
 
 
-def without_constants(quantities: Sequence[Quantity], pilot: np.ndarray) -> tuple[list[Quantity], list[str]]:
-    """One bin for each quantity that needs the pilot but never varied in it, and the names of those."""
-    constant = [
-        q.name for q in quantities if needs_pilot(q) and np.ptp(q.read(pilot).astype(np.float32)) == 0
-    ]
-    return [
-        replace(q, settings=q.settings | {"bins": 1}) if q.name in constant else q for q in quantities
-    ], constant
-
-
-def default_bins(quantities: Sequence[Quantity], is_state: bool) -> int:
+def _default_bins(quantities: Sequence[Quantity], key: str) -> int:
     """The number of bins for each of the quantities that do not say."""
     said = [_discrete(q).bins if _is_discrete(q) else _entry(q).bins for q in quantities]
-    left_open, key = said.count(None), quantities[0].where.rpartition(".")[0]
+    left_open = said.count(None)
     require(
         left_open <= MAX_CHOSEN,
-        f"{left_open} continuous numbers are too many to bin; list fewer in {key}, or set cells=256",
+        f"{left_open} continuous numbers are too many to bin; list fewer in env.{key}, or set cells=256",
     )
     if not left_open:
         return 1
     taken = prod(bins for bins in said if bins)
     bins = even_bins(SENSOR_CELLS / taken, left_open, SENSOR_BINS)
     split = int((_STATE_CELLS / taken) ** (1 / left_open) / bins)
-    return bins * max(1, min(_STATE_SPLIT, split)) if is_state else bins
+    return bins * max(1, min(_STATE_SPLIT, split)) if key == "state" else bins
 
 
 def declared(
-    quantities: Sequence[Quantity], default: int, pilot: np.ndarray, learned: bool = False
-) -> tuple[list[Sensor], list[str]]:
-    """The sensors, and a description of the bins that were chosen.
+    quantities: Sequence[Quantity], key: str, pilot: np.ndarray, learned: bool, warn: Callable[[str], None]
+) -> list[Sensor]:
+    """The sensors of `env.sensors` or `env.state`, as `key` says. It warns of the bins that it chose.
 
     pilot: [N, W], the vector env's numbers.
     learned: quantities that say nothing on bins become learned sensors.
     """
+    piloted = (quantity for quantity in quantities if needs_pilot(quantity, learned))
+    if constant := [q.name for q in piloted if np.ptp(q.read(pilot).astype(np.float32)) == 0]:
+        warn(
+            f"env.{key} ignores {', '.join(constant)}, which never varied in the pilot; "
+            "give a range and bins for any that will"
+        )
+    quantities = [
+        replace(q, settings=q.settings | {"bins": 1}) if q.name in constant else q for q in quantities
+    ]
+    default = _default_bins([q for q in quantities if not (learned and _is_learned(q))], key)
     sensors: dict[str, Sensor] = {}
     choices = []
     for quantity in quantities:
@@ -87,14 +88,16 @@ def declared(
                 f"{quantity.where}: a change sensor needs edges; with cells=256 they are learned",
             )
             sensor = entry.change(sensors)
-        elif learned and is_learned(quantity):
+        elif learned and _is_learned(quantity):
             sensor = Sensor.learned(entry.name, entry.unit, entry.span)
         else:
             sensor = entry.settled() or entry.chosen(default, partial(_pilot_edges, quantity, pilot))
-            if entry.bins is None or needs_pilot(quantity):
+            if entry.bins is None or needs_pilot(quantity, learned):
                 choices.append(described(sensor))
         sensors[quantity.name] = sensor
-    return list(sensors.values()), choices
+    if choices:
+        warn(f"chose for env.{key}: {'; '.join(choices)}")
+    return list(sensors.values())
 
 
 def _entry(quantity: Quantity) -> BinEntry:

@@ -1,7 +1,6 @@
 """Whether an environment speaks Gymnasium's API, which seeds it takes, and where its mask is."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from inspect import signature
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from mempi_torch.envs.gym.attributes import Attribute
 from mempi_torch.envs.gym.masks import USUAL_NAMES, found_mask, legal_actions, nearest_legal
-from mempi_torch.envs.gym.vector.copies import Copy, Recipe
+from mempi_torch.envs.gym.vector.copies import Copy
 from mempi_torch.envs.gym.vector.seeding import layers
 from mempi_torch.runtime.errors import MempiError, require
 
@@ -19,15 +18,17 @@ _NEW_API = (
 )
 
 
-def conforming(copy: Copy, parameters: Mapping[str, float], mask: bool | str | None) -> Recipe:
-    """The copy's recipe, with what one reset and one step show. mask: as `env.mask`."""
+def inspect_api(copy: Copy, parameters: Mapping[str, float], mask: bool | str | None) -> None:
+    """Fill in the copy's recipe with what one reset and one step show. mask: as `env.mask`."""
     recipe, env = copy.recipe, copy.env
     entry_point = env.unwrapped.spec.entry_point
     wrapped = any(type(layer).__module__ != "gymnasium.wrappers.common" for layer in layers(env)[1:])
     stock = isinstance(entry_point, str) and entry_point.startswith("gymnasium.envs.") and not wrapped
     with recipe.streams(0):
-        started, seeds = _first_reset(env, recipe.id)
-        settings = tuple((Attribute.inside(path, env.unwrapped), v) for path, v in parameters.items())
+        started, recipe.seeds = _first_reset(env, recipe.id)
+        recipe.parameters = tuple(
+            (Attribute.inside(path, env.unwrapped), v) for path, v in parameters.items()
+        )
         # Gymnasium's own masks, such as Taxi's, only mark actions that are allowed but useless.
         sought = mask is not False and (mask is not None or not stock)
         names = ((mask,) if isinstance(mask, str) else USUAL_NAMES) if sought else ()
@@ -35,10 +36,8 @@ def conforming(copy: Copy, parameters: Mapping[str, float], mask: bool | str | N
         names = names if any(element.discrete for element in elements) else ()
         name = next((n for n in names if found_mask(n, env, *started) is not None), None)
         legal = legal_actions(name and found_mask(name, env, *started), elements)
-        calm = np.array([np.clip(0, element.low, element.high) for element in elements])
-        observation, info = _first_step(
-            env, copy.actions.value(nearest_legal(calm, legal, elements)), recipe.id
-        )
+        action = copy.actions.value(nearest_legal(copy.actions.nearest_zero(), legal, elements))
+        observation, info = _first_step(env, action, recipe.id)
         name = name or next((n for n in names if found_mask(n, env, observation, info) is not None), None)
     require(
         name is not None or not mask,
@@ -46,12 +45,10 @@ def conforming(copy: Copy, parameters: Mapping[str, float], mask: bool | str | N
         f"of the observation named {mask if isinstance(mask, str) else ' or '.join(USUAL_NAMES)}",
     )
     limits = [layer._max_episode_steps for layer in layers(env)[-1:] if type(layer).__name__ == "TimeLimit"]
-    limit = env.spec.max_episode_steps if env.spec else next(iter(limits), None)
+    recipe.limit = env.spec.max_episode_steps if env.spec else next(iter(limits), None)
     # This one keeps its Box2D world, whose order of contacts depends on earlier episodes.
-    recipe = replace(recipe, needs_new_copy=type(env.unwrapped).__name__ == "BipedalWalker")
-    return replace(
-        recipe, parameters=settings, limit=limit, stock=stock, movable=stock, seeds=seeds, mask=name
-    )
+    recipe.needs_new_copy = type(env.unwrapped).__name__ == "BipedalWalker"
+    recipe.stock, recipe.movable, recipe.mask = stock, stock, name
 
 
 def _first_reset(env: Any, id: str) -> tuple[tuple[Any, Any], int]:
@@ -73,9 +70,8 @@ def _first_reset(env: Any, id: str) -> tuple[tuple[Any, Any], int]:
 
 
 def _require_pair(started: Any, id: str) -> None:
-    if not (
-        isinstance(started, tuple | list) and len(started) == 2 and isinstance(started[1], Mapping | None)
-    ):
+    is_pair = isinstance(started, tuple | list) and len(started) == 2
+    if not (is_pair and isinstance(started[1], Mapping | None)):
         raise _old_api(id, "its reset does not return (observation, info)")
 
 

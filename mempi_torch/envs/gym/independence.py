@@ -1,10 +1,12 @@
 """Short experiments on a user's environment: does a seed repeat, and do copies leave each other alone?"""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import count, islice, repeat
+from functools import partial
+from itertools import count, islice, product, repeat
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -18,7 +20,7 @@ _TRIALS, _TELLING = 40, 14  # by chance, 14 of 40 exceed all of 40 others about 
 Trace = list[list[bytes]]  # for each layer from the inside out, what its reset and each of its steps gave
 
 
-def probed(first: Copy, shared: bool | None, say: Callable[[str], None]) -> Recipe:
+def with_precautions(first: Copy, shared: bool | None) -> Recipe:
     """The recipe of the only copy so far, with the precautions that it needs. shared: as `env.shared`."""
     recipe = first.recipe
     for layer in layers(first.env)[1:]:
@@ -27,10 +29,11 @@ def probed(first: Copy, shared: bool | None, say: Callable[[str], None]) -> Reci
     exclusive = shared is True or (shared is None and not recipe.stock and not _allows_another(recipe))
     recipe = replace(recipe, shared=exclusive, exclusive=exclusive, movable=recipe.stock and not exclusive)
     if not recipe.stock:
-        recipe = _tried(first if exclusive else None, recipe, shared is None, say)
+        recipe = _tested(first if exclusive else None, recipe, shared is None)
     if recipe.shared and shared is None:
         cause = "a second copy cannot be made" if exclusive else "its copies share state"
-        say(f"{cause}, so one is stepped at a time, which is slower; keep all state in `self` to avoid that")
+        remedy = "keep all state in `self` to avoid that"
+        recipe.warn(f"{cause}, so one is stepped at a time, which is slower; {remedy}")
     return recipe
 
 
@@ -43,7 +46,7 @@ def _allows_another(recipe: Recipe) -> bool:
     return True
 
 
-def _tried(only: Copy | None, recipe: Recipe, may_share: bool, say: Callable[[str], None]) -> Recipe:
+def _tested(only: Copy | None, recipe: Recipe, may_share: bool) -> Recipe:
     for reseeds in (False, True):
         copy = only or Copy(recipe)
         copy.recipe = replace(recipe, reseeds=reseeds)
@@ -63,24 +66,26 @@ def _tried(only: Copy | None, recipe: Recipe, may_share: bool, say: Callable[[st
             if alike
             else "has randomness, or state, that reset(seed=...) does not set; draw from self.np_random"
         )
-        say(f"one seed can give different tables, since {type(culprit).__name__} {cause}")
+        recipe.warn(f"one seed can give different tables, since {type(culprit).__name__} {cause}")
     elif other is not None and not alike:
-        say("its copies differ, by something drawn when each is made; draw that in reset, or fix it")
+        recipe.warn("its copies differ, by something drawn when each is made; draw that in reset, or fix it")
     recipe = replace(recipe, reseeds=reseeds and repeats, varied=repeats and other is not None and not alike)
     if other is None:
         return recipe
     try:
         undisturbed = repeats and _trace(copy, 0, other) == fresh
         # Copies may well draw from one generator, which changes their episodes but does no harm.
-        shared = may_share and (not undisturbed if repeats and not reseeds else _jumps(copy, other))
+        shared = may_share and (not undisturbed if repeats and not reseeds else _is_disturbed(copy, other))
     except Exception:  # it ran well alone
         return replace(recipe, shared=may_share)
     # Where nothing repeats, not even in a new copy, moving an episode spoils nothing.
     movable = not shared and (undisturbed and alike if repeats else not alike)
-    return replace(recipe, shared=shared, repeats=repeats, movable=movable, draws=movable and _draws(copy))
+    return replace(
+        recipe, shared=shared, repeats=repeats, movable=movable, draws=movable and _draws_globally(copy)
+    )
 
 
-def _draws(copy: Copy) -> bool:
+def _draws_globally(copy: Copy) -> bool:
     """Whether it uses a global stream."""
     streams = GlobalStreams(0)
     before, copy.recipe = streams.state(), replace(copy.recipe, stock=True)  # so that it enters no others
@@ -111,27 +116,28 @@ def _actions(copy: Copy, seed: int) -> Iterator[np.ndarray]:
     """Random ones, held for a few steps."""
     random, elements = np.random.default_rng(seed), copy.actions.elements
     while True:
-        action = np.array(
-            [
-                e.low + random.integers(e.count) if e.discrete else np.clip(random.normal(), e.low, e.high)
-                for e in elements
-            ]
-        )
-        yield from [action] * 4
+        action = [
+            e.low + random.integers(e.count) if e.discrete else np.clip(random.normal(), e.low, e.high)
+            for e in elements
+        ]
+        yield from [np.array(action)] * 4
 
 
 def _trace(copy: Copy, seed: int, other: Copy | None = None) -> Trace:
     """Several episodes, since one short one can match by chance. `other` runs its own between the steps."""
-    own = _activity(copy, range(seed * _EPISODES, (seed + 1) * _EPISODES), _STEPS)
+    own = _random_episodes(copy, range(seed * _EPISODES, (seed + 1) * _EPISODES), _STEPS)
     # Its first episode is short, so that its resets fall in the middle of ours.
-    others = repeat(None) if other is None else _activity(other, count(100), 2)
-    with _recorded(copy.env) as trace:
+    others = repeat(None) if other is None else _random_episodes(other, count(100), 2)
+    trace: Trace = [[] for _ in layers(copy.env)]
+    with ExitStack() as patches:
+        for (layer, notes), name in product(zip(layers(copy.env), trace, strict=True), ("reset", "step")):
+            patches.enter_context(patch.object(layer, name, partial(_noted, getattr(layer, name), notes)))
         for _ in islice(own, _STEPS):
             next(others)
     return trace
 
 
-def _activity(copy: Copy, seeds: Iterable[int], first_length: int) -> Iterator[None]:
+def _random_episodes(copy: Copy, seeds: Iterable[int], first_length: int) -> Iterator[None]:
     """Episodes of random actions, one reset or step at a time."""
     limit = copy.recipe.limit or _STEPS
     for episode, seed in enumerate(seeds):
@@ -147,7 +153,7 @@ def _activity(copy: Copy, seeds: Iterable[int], first_length: int) -> Iterator[N
                 break
 
 
-def _jumps(copy: Copy, other: Copy) -> bool:
+def _is_disturbed(copy: Copy, other: Copy) -> bool:
     """Whether readings change more in one step if another copy ran meanwhile. It needs no working seed."""
     changes, actions = np.zeros((2, _TRIALS, len(copy.observations.elements))), _actions(copy, 0)
     own = _actions(copy, 1)
@@ -163,32 +169,12 @@ def _jumps(copy: Copy, other: Copy) -> bool:
     return bool(((changes[1] > changes[0].max(0)).sum(0) >= _TELLING).any())
 
 
-@contextmanager
-def _recorded(env: Any) -> Iterator[Trace]:
-    """Notes the observation, reward and ends that each layer passes outwards."""
-
-    def noting(call: Callable[..., Any], notes: list[bytes]) -> Callable[..., Any]:
-        def noted(*arguments: Any, **keywords: Any) -> Any:
-            result = call(*arguments, **keywords)
-            notes.append(
-                np.nan_to_num(
-                    np.array(_numbers(result[:-1] if isinstance(result, tuple) else result), float)
-                ).tobytes()
-            )
-            return result
-
-        return noted
-
-    trace: Trace = [[] for _ in layers(env)]
-    before = [{name: vars(layer).get(name) for name in ("reset", "step")} for layer in layers(env)]
-    for layer, notes in zip(layers(env), trace, strict=True):
-        layer.reset, layer.step = noting(layer.reset, notes), noting(layer.step, notes)
-    try:
-        yield trace
-    finally:
-        for layer, methods in zip(layers(env), before, strict=True):
-            del layer.reset, layer.step
-            vars(layer).update({name: method for name, method in methods.items() if method})
+def _noted(call: Callable[..., Any], notes: list[bytes], /, *arguments: Any, **keywords: Any) -> Any:
+    """Calls a layer's reset or step, and notes the observation, reward and ends that it passes outwards."""
+    result = call(*arguments, **keywords)
+    numbers = _numbers(result[:-1] if isinstance(result, tuple) else result)
+    notes.append(np.nan_to_num(np.array(numbers, float)).tobytes())
+    return result
 
 
 def _numbers(value: Any) -> list[float]:

@@ -1,12 +1,16 @@
-"""The names of a space's numbers, and which number a user's name means."""
+"""The names of a space's numbers, and which number each entry of a config means."""
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 from mempi_torch.envs.gym.spaces import Element
+from mempi_torch.policy.declarations.config_entries import entry_settings
 from mempi_torch.runtime.errors import require
+
+Entries = Mapping[str, Mapping[str, Any] | None]  # as under env.sensors, env.state and env.actuators
 
 
 class Names:
@@ -71,3 +75,12 @@ class Names:
 
 def _words(*keys: object) -> list[str]:
     return re.findall(r"[^\W_]+", " ".join(map(str, keys)).lower())
+
+
+def checked_entries(entries: Entries, where: str, keys: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Each entry's settings, less those that are null."""
+    require(
+        isinstance(entries, Mapping) and len(entries) > 0,
+        f"{where} must map names to settings, such as {{speed: {{bins: 5}}}}",
+    )
+    return {name: entry_settings(entry, f"{where}.{name}", keys) for name, entry in entries.items()}

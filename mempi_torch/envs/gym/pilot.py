@@ -1,13 +1,16 @@
 """A few episodes of random actions, to learn an environment's ranges and how its episodes end."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
 from mempi_torch.envs.gym.actions import Actions
 from mempi_torch.envs.gym.vector.vector_env import VectorEnv
 
-LONGEST = 1000  # steps of an episode, where the environment has no limit
+_LONGEST = 1000  # steps of an episode, where the environment has no limit
+DEFAULT_HORIZON = 200
+_PATIENCE = 10_000  # steps for which an episode's own end is awaited
 _MAX_ROUNDS = 20
 
 
@@ -40,7 +43,7 @@ class Pilot:
         return self.longest if fixed else None
 
 
-def run_pilot(envs: VectorEnv, actions: Actions, episodes: int, steps: int, longest: int = LONGEST) -> Pilot:
+def run_pilot(envs: VectorEnv, actions: Actions, episodes: int, steps: int, longest: int = _LONGEST) -> Pilot:
     """Rounds of `episodes` episodes, until there are `steps` steps.
 
     The seed is fixed, so that a config means the same bins in every run, on resuming and on every rank.
@@ -74,3 +77,26 @@ def run_pilot(envs: VectorEnv, actions: Actions, episodes: int, steps: int, long
             break
     joined = [np.concatenate(parts) for parts in (seen, masks, rewards)]
     return Pilot(joined[0], joined[1], joined[2], np.array(stages), truncations, terminations, unfinished)
+
+
+def found_horizon(pilot: Pilot, envs: VectorEnv, actions: Actions) -> tuple[int, str]:
+    """A horizon for an environment that is registered without a time limit, and the reason for it."""
+    ends = pilot.terminations + pilot.truncations
+    if pilot.unfinished:
+        patient = run_pilot(envs, actions, 3, 1, _PATIENCE)
+        if not patient.unfinished and patient.longest > _LONGEST:
+            pilot, ends = patient, patient.terminations + patient.truncations
+    last = pilot.longest
+    # Among short episodes, a few of the same length can be chance.
+    by_clock = ends.count(last) >= (2 if last > DEFAULT_HORIZON else len(ends))
+    if by_clock and not pilot.unfinished:
+        return last, f"its episodes end by themselves at step {last:,}"
+    late = [length for length in ends if length > DEFAULT_HORIZON]
+    news = pilot.stages[pilot.rewards != pilot.rewards[0]] + 1
+    pays_late = len(news) > 0 and news.min() > DEFAULT_HORIZON
+    # Lengths that spread widely only say how long random actions take to stumble on a goal.
+    if late and (pays_late or (not pilot.unfinished and max(late) < 2 * min(late))):
+        return ceil(max(late) * 1.25 / 100) * 100, f"random episodes took up to {max(late):,} steps to end"
+    if pays_late:
+        return ceil(news.min() / 100) * 100, f"its rewards first vary at step {news.min():,}"
+    return DEFAULT_HORIZON, "set horizon if that is too short"

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mempi_torch.envs.gym.attributes import Attribute
-from mempi_torch.envs.gym.entries import Entries, checked_entries
-from mempi_torch.envs.gym.names import Names
+from mempi_torch.envs.gym.names import Entries, Names, checked_entries
 from mempi_torch.envs.gym.spaces import Element, without_wide_integers
 from mempi_torch.envs.gym.vector.copies import Copy
 from mempi_torch.policy.declarations.config_entries import BIN_KEYS, CHANGE_KEYS

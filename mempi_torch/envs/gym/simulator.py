@@ -1,8 +1,6 @@
 """A Gymnasium environment behind the simulator contract."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from math import inf
 from numbers import Real
 from typing import Any
@@ -11,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.envs.gym.conformance import conforming
-from mempi_torch.envs.gym.entries import Entries
+from mempi_torch.envs.gym.conformance import inspect_api
 from mempi_torch.envs.gym.export_driver import Driver
-from mempi_torch.envs.gym.horizon import DEFAULT_HORIZON, found_horizon
-from mempi_torch.envs.gym.independence import probed
+from mempi_torch.envs.gym.independence import with_precautions
 from mempi_torch.envs.gym.masks import illegal_cost as chosen_cost
-from mempi_torch.envs.gym.pilot import run_pilot
+from mempi_torch.envs.gym.names import Entries
+from mempi_torch.envs.gym.pilot import DEFAULT_HORIZON, found_horizon, run_pilot
 from mempi_torch.envs.gym.quantities import Reader
 from mempi_torch.envs.gym.spaces import IMAGE_ADVICE
 from mempi_torch.envs.gym.vector.copies import Copy, Recipe
@@ -32,7 +29,7 @@ from mempi_torch.simulation.contract import Simulator, Step
 
 
 class GymSimulator(Simulator):
-    """The arguments are the keys of conf/env/gym.yaml; docs/guides/gymnasium.md describes them.
+    """The arguments are the keys of conf/env/gym.yaml; docs/reference/gymnasium.md describes them.
 
     The true state stays inside the environments, so `step` continues the batch of the latest `reset`.
 
@@ -89,22 +86,20 @@ class GymSimulator(Simulator):
         )
         require(memory in MEMORY_KINDS, f"env.memory must be the run's kind of memory, not {memory!r}")
         learn = cells is not None or changes or memory == "filters"
-        # A method would make a cycle, and the workers would then outlive the simulator.
-        self.id, self._say = id, partial(_say, id)
+        self.id, recipe = (
+            id,
+            Recipe(id, {k: v for k, v in (kwargs or {}).items() if k != "max_episode_steps"}),
+        )
+        self._warn = recipe.warn
         with blaming(id):
-            first = Copy(
-                Recipe(id, {k: v for k, v in (kwargs or {}).items() if k != "max_episode_steps"}), 0, limit
-            )
-            require(
-                sensors is not None or legacy or not first.observations.has_image, f"{id}: {IMAGE_ADVICE}"
-            )
-            first.recipe = conforming(first, parameters or {}, False if legacy else mask)
-            self._envs = envs = VectorEnv(first.recipe if legacy else probed(first, shared, self._say))
+            first = Copy(recipe, 0, limit)
+            readable = sensors is not None or legacy or not first.observations.has_image
+            require(readable, f"{id}: {IMAGE_ADVICE}")
+            inspect_api(first, parameters or {}, False if legacy else mask)
+            self._envs = envs = VectorEnv(recipe if legacy else with_precautions(first, shared))
             if envs.recipe.exclusive:
                 first.env.close()
-            self._wiring = wiring = Wiring(
-                envs, sensors, state, actuators, learn, hide, changes, legacy, self._say
-            )
+            self._wiring = wiring = Wiring(envs, sensors, state, actuators, learn, hide, changes, legacy)
             seeks_end = horizon is None and envs.recipe.limit is None and not legacy
             thorough = wiring.needs_pilot or seeks_end or envs.recipe.mask
             pilot = run_pilot(envs, wiring.actions, *((24, 4000) if thorough else (4, 200)))
@@ -118,13 +113,13 @@ class GymSimulator(Simulator):
             self._cut_is_news = False
             if seeks_end and not pilot.own_limit:
                 self.horizon, reason = found_horizon(pilot, envs, wiring.actions)
-                self._say(f"it has no time limit; chose horizon={self.horizon}: {reason}")
+                self._warn(f"it has no time limit; chose horizon={self.horizon}: {reason}")
                 self._cut_is_news = not pilot.unfinished
         if envs.recipe.mask:
             readings = np.stack([quantity.read(pilot.numbers) for quantity in wiring.inputs], 1)
             cost = chosen_cost(readings, pilot.masks, pilot.rewards) if illegal_cost is None else illegal_cost
-            envs.revise(illegal_cost=cost)
-            self._say(
+            envs.recipe.illegal_cost = cost
+            self._warn(
                 f"a command that {envs.recipe.mask} forbids becomes the nearest legal one, at "
                 f"env.illegal_cost={cost:g}; the export sees no mask, so guard its commands in the same way"
             )
@@ -132,7 +127,7 @@ class GymSimulator(Simulator):
         cut_short = any(length < self.horizon for length in pilot.truncations)
         self.time_invariant = not cut_short if time_invariant is None else time_invariant
         if cut_short and time_invariant is None:
-            self._say(
+            self._warn(
                 "it truncates some episodes early, perhaps by the clock, so stages do not share their counts"
             )
         self._truncation_is_news = self.time_invariant and time_invariant is None
@@ -142,7 +137,7 @@ class GymSimulator(Simulator):
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
         self._begin(self._envs.reset(episodes, _drawn_seed(generator)))
-        return Step(*self._sensed(generator.device))
+        return self._current(generator)
 
     def restart(self, over: Tensor, generator: torch.Generator) -> Step:
         """Start afresh those episodes of the latest batch that `over`, [B] bool, marks. Gives all B."""
@@ -153,11 +148,11 @@ class GymSimulator(Simulator):
             self._numbers[chosen] = self._envs.restart(chosen, _drawn_seed(generator))
             self._ages[chosen], self._ended[chosen] = 0, False
             self._cut.difference_update(chosen.tolist())
-        return Step(*self._sensed(generator.device))
+        return self._current(generator)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         """`stage` is ignored, since each episode counts its own steps."""
-        episodes, running, device = len(self._ages), (~self._ended).nonzero()[0], generator.device
+        episodes, running = len(self._ages), (~self._ended).nonzero()[0]
         require(len(commands) == episodes, f"{self.id}: step must continue the batch of the latest reset")
         if self._cut:
             raise MempiError(self._too_long(self.horizon))
@@ -169,7 +164,7 @@ class GymSimulator(Simulator):
             self._ended[running] = outcome.terminated
             if self._cut_is_news or np.count_nonzero(outcome.truncated):
                 self._note_cuts(running[~outcome.terminated], outcome.truncated[~outcome.terminated])
-        return Step(*self._sensed(device), _tensor(rewards, device), _tensor(self._ended.copy(), device))
+        return self._current(generator, rewards, self._ended.copy())
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         """A parameter's name is an attribute path in the unwrapped environment."""
@@ -190,7 +185,7 @@ class GymSimulator(Simulator):
         with blaming(f"driving the export in {self.id}"):
             returns = driver.returns(make_controller(), episodes, seed, horizon or self.horizon, discount)
         if driver.illegal:
-            self._say(
+            self._warn(
                 f"the export gave {driver.illegal:,} illegal commands in {episodes:,} episodes, so it earns "
                 "its return only behind a guard that sends the nearest legal one"
             )
@@ -209,17 +204,17 @@ class GymSimulator(Simulator):
         self._cut.update(episodes[truncated & last].tolist())
         if self._cut_is_news and (last & ~truncated).any():
             self._cut_is_news = False
-            self._say(f"episodes now outlast horizon={self.horizon}; raise it if later rewards matter")
+            self._warn(f"episodes now outlast horizon={self.horizon}; raise it if later rewards matter")
         if self._truncation_is_news and len(early):
             self._truncation_is_news = False
-            self._say(
+            self._warn(
                 f"it truncated an episode at step {self._ages[early[0]]}; if by the clock, lower horizon "
                 "or set env.time_invariant=false"
             )
 
-    def _sensed(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        state, readings = (_tensor(reader.read(self._numbers), device) for reader in self._readers)
-        return state, readings
+    def _current(self, generator: torch.Generator, *rewards_and_ends: np.ndarray) -> Step:
+        arrays = [*(reader.read(self._numbers) for reader in self._readers), *rewards_and_ends]
+        return Step(*(torch.from_numpy(array).to(generator.device) for array in arrays))
 
     def _too_long(self, limit: int) -> str:
         return (
@@ -227,14 +222,5 @@ class GymSimulator(Simulator):
         )
 
 
-def _say(id: str, news: str) -> None:
-    warnings.warn(f"{id}: {news}", stacklevel=2)
-
-
 def _drawn_seed(generator: torch.Generator) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
-
-
-def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor if device.type == "cpu" else tensor.to(device)

@@ -95,6 +95,9 @@ class FlatSpace:
     def nested(self) -> bool:
         return bool(self._parts)
 
+    def nearest_zero(self) -> np.ndarray:
+        return np.array([np.clip(0, element.low, element.high) for element in self.elements])
+
     def row(self, value: Any) -> np.ndarray:
         """[elements] float64, in memory of its own."""
         try:

@@ -1,24 +1,18 @@
 """What the controller reads and commands, and what training sees, from the config and the spaces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import yaml
 
 from mempi_torch.envs.gym.actions import Actions
-from mempi_torch.envs.gym.bins import (
-    changes_of,
-    declared,
-    default_bins,
-    is_learned,
-    needs_pilot,
-    without_constants,
-)
-from mempi_torch.envs.gym.entries import Entries
-from mempi_torch.envs.gym.names import Names
-from mempi_torch.envs.gym.presets import preset_for
-from mempi_torch.envs.gym.quantities import Quantity, Sources
+from mempi_torch.envs.gym.bins import changes_of, declared, needs_pilot
+from mempi_torch.envs.gym.names import Entries, Names
+from mempi_torch.envs.gym.quantities import Sources
 from mempi_torch.envs.gym.vector.vector_env import VectorEnv
 from mempi_torch.policy.declarations.sensors import Sensor
+from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 
 MAX_BINNED = 4  # continuous numbers in an observation whose cells are not learned unasked
 
@@ -42,14 +36,13 @@ class Wiring:
         hide: Sequence[int | str] | None,
         changes: bool,
         legacy: bool,
-        say: Callable[[str], None],
     ) -> None:
-        sample, self._say = envs.sample(), say
+        sample, self._warn = envs.sample(), envs.recipe.warn
         sources = Sources(sample, legacy)
-        preset = {} if asked else preset_for(envs.recipe.id)
+        preset = {} if asked else _shipped_config(envs.recipe.id)
         wanted = {"sensors": sensors, "state": state, "actuators": actuators}
         if borrowed := [key for key, entries in wanted.items() if entries is None and preset]:
-            say(f"took {', '.join(borrowed)} from env={preset['name']}")
+            self._warn(f"took {', '.join(borrowed)} from env={preset['name']}")
             sensors, state, actuators = (preset[key] if key in borrowed else wanted[key] for key in wanted)
         continuous = sum(not element.discrete for element in sources.elements)
         self.learned = asked or (sensors is None and continuous > MAX_BINNED and not legacy)
@@ -71,41 +64,30 @@ class Wiring:
             observed = [quantity.columns for quantity in whole]
             self.state = whole + [quantity for quantity in self.state if quantity.columns not in observed]
         if hidden and sensors is not None:
-            places = (
-                f"{q.name} from {list(q.columns)}"
-                for q in self.inputs
-                if max(q.columns) < len(sources.elements)
-            )
-            say(f"with env.hide, the controller reads {', '.join(places)}")
-        envs.revise(attributes=tuple(sources.attributes), restarts=self.learned)
+            shown = (q for q in self.inputs if max(q.columns) < len(sources.elements))
+            places = (f"{q.name} from {list(q.columns)}" for q in shown)
+            self._warn(f"with env.hide, the controller reads {', '.join(places)}")
+        envs.recipe.attributes, envs.recipe.restarts = tuple(sources.attributes), self.learned
 
     @property
     def needs_pilot(self) -> bool:
         """Whether some bins are to be chosen from the values that occur."""
-        return any(map(needs_pilot, self._binned(self._sensed) + ([] if self.learned else self.state)))
+        return any(needs_pilot(q, self.learned) for q in self._sensed + ([] if self.learned else self.state))
 
     def declarations(self, pilot: np.ndarray) -> tuple[list[Sensor], list[Sensor]]:
         """The sensors and the state bins. pilot: [N, W], the vector env's numbers."""
-        sensors = self._declared(self._sensed, "sensors", pilot)
-        state_bins = [] if self.learned else self._declared(self.state, "state", pilot)
+        sensors = declared(self._sensed, "sensors", pilot, self.learned, self._warn)
+        state_bins = [] if self.learned else declared(self.state, "state", pilot, False, self._warn)
         if self.actions.choices:
-            self._say(f"chose for env.actuators: {'; '.join(self.actions.choices)}")
+            self._warn(f"chose for env.actuators: {'; '.join(self.actions.choices)}")
         return sensors, state_bins
 
-    def _binned(self, quantities: list[Quantity]) -> list[Quantity]:
-        return [quantity for quantity in quantities if not (self.learned and is_learned(quantity))]
 
-    def _declared(self, quantities: list[Quantity], key: str, pilot: np.ndarray) -> list[Sensor]:
-        binned, constant = without_constants(self._binned(quantities), pilot)
-        if constant:
-            self._say(
-                f"env.{key} ignores {', '.join(constant)}, which never varied in the pilot; "
-                "give a range and bins for any that will"
-            )
-        settled = {quantity.name: quantity for quantity in binned}
-        quantities = [settled.get(quantity.name, quantity) for quantity in quantities]
-        default = default_bins(binned, is_state=key == "state") if binned else 1
-        sensors, choices = declared(quantities, default, pilot, self.learned)
-        if choices:
-            self._say(f"chose for env.{key}: {'; '.join(choices)}")
-        return sensors
+def _shipped_config(id: str) -> dict[str, Any]:
+    """The name and declarations of the config for this id, whose bins beat a pilot's. Empty without one."""
+    for path in sorted(CONFIG_FOLDER.glob("env/*.yaml")):
+        text = path.read_text(encoding="utf-8")
+        env = yaml.safe_load(text).get("env", {}) if f"id: {id}" in text else {}
+        if env.get("id") == id:
+            return {"name": path.stem} | {key: env.get(key) for key in ("sensors", "state", "actuators")}
+    return {}

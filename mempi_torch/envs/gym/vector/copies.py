@@ -1,5 +1,6 @@
 """How to make and step one copy of an environment, from arguments that can be pickled."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -17,9 +18,10 @@ from mempi_torch.runtime.notices import without_mujoco_warnings
 _EXTRAS = {"mujoco": "mujoco", "imageio": "mujoco", "glfw": "mujoco", "Box2D": "box2d", "pygame": "box2d"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recipe:
-    """
+    """How to make a copy, and what the trials before training found out about it. All copies share one.
+
     parameters: set in the unwrapped environment before each reset.
     attributes: read after each reset and step, behind the observation.
     limit: the registered time limit, or None. Copies run without it.
@@ -73,6 +75,9 @@ class Recipe:
                     if module.lower() in str(error).lower():
                         import_extra(module, extra)
             raise MempiError(f"env.id={self.id}: {' '.join(str(error).split())}") from error
+
+    def warn(self, news: str) -> None:
+        warnings.warn(f"{self.id}: {news}", stacklevel=2)
 
     def streams(self, seed: int) -> AbstractContextManager[None]:
         """To be entered around every call into the environment, so that the seed decides its episodes."""

@@ -59,11 +59,8 @@ class Dispatcher:
 
     def _shares(self) -> int:
         """Among how many processes to divide this batch."""
-        wanted = (
-            min(self.processes, self.break_even.shares(len(self._homes)))
-            if self._shard.recipe.suits_workers
-            else 1
-        )
+        most = self.processes if self._shard.recipe.suits_workers else 1
+        wanted = min(most, self.break_even.shares(len(self._homes)))
         if wanted > 1 + len(self.workers):
             self.workers += started_workers(wanted - 1 - len(self.workers), self._shard)
             if wanted > 1 + len(self.workers):

@@ -1,7 +1,6 @@
 """Many episodes of one environment, stepped side by side, with no time limit and no automatic reset."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,12 +54,6 @@ class VectorEnv:
             if self.recipe.exclusive:
                 env.close()
 
-    def revise(self, **changes: Any) -> None:
-        """Change fields of the recipe that do not concern how a copy is made."""
-        self.recipe = self._shard.recipe = replace(self.recipe, **changes)
-        for copy in self._copies.values():
-            copy.recipe = self.recipe
-
     def sample(self) -> Copy:
         """A copy just after a reset, since many attributes exist only from then on.
 
@@ -90,7 +83,7 @@ class VectorEnv:
         with self._streams:
             self._vector = self._native_vector(episodes)
             if self._vector is not None:
-                return self._vector_rows(self._vector.reset(seed=seed % self.recipe.seeds)[0])
+                return _rows(self._vector.reset(seed=seed % self.recipe.seeds)[0])
         self._grow(episodes)
         self._episodes = episodes
         self.dispatcher.clear(episodes)
@@ -111,7 +104,7 @@ class VectorEnv:
             # A vector env starts its finished episodes anew. Those steps belong to no episode of ours.
             space = self._vector.action_space
             observations, *results, _ = self._vector.step(actions.astype(space.dtype).reshape(space.shape))
-        return Outcome(self._vector_rows(observations[running]), *(r[running] for r in results))
+        return Outcome(_rows(observations[running]), *(r[running] for r in results))
 
     def masks(self, running: np.ndarray) -> np.ndarray:
         """[n, flags], what is legal now in those episodes. Only with a mask, and no worker."""
@@ -129,19 +122,13 @@ class VectorEnv:
                 require_memory(size, f"a batch of {episodes:,} copies of {self.recipe.id}", "lower batch")
             self._copies[count], self._made = Copy(self.recipe, count), count + 1
 
-    @staticmethod
-    def _vector_rows(observations: np.ndarray) -> np.ndarray:
-        return np.array(observations, np.float64).reshape(len(observations), -1)
-
     def _native_vector(self, episodes: int) -> Any:
         """The environment's own array implementation, if it has one and no single copy must be reached."""
         recipe, first = self.recipe, self._copies[0]
         spec = first.env.spec
         reached = recipe.attributes or recipe.parameters or self._parameters or recipe.mask or recipe.reseeds
-        special = (
-            reached or recipe.restarts or recipe.shared or first.observations.nested or first.actions.nested
-        )
-        if spec is None or spec.vector_entry_point is None or spec.additional_wrappers or special:
+        special = recipe.restarts or recipe.shared or first.observations.nested or first.actions.nested
+        if reached or special or spec is None or spec.vector_entry_point is None or spec.additional_wrappers:
             return None
         gymnasium = import_extra("gymnasium", "gym")
         try:
@@ -153,3 +140,7 @@ class VectorEnv:
         # In the other modes a final observation is lost, or a finished episode may not be stepped.
         next_step = gymnasium.vector.AutoresetMode.NEXT_STEP
         return vector if vector.metadata.get("autoreset_mode") == next_step else None
+
+
+def _rows(observations: np.ndarray) -> np.ndarray:
+    return np.array(observations, np.float64).reshape(len(observations), -1)
