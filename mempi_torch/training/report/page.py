@@ -15,9 +15,9 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.templates import fill_template, read_template
 from mempi_torch.simulation.contract import Shape
+from mempi_torch.training.report.animation import animation_data
 from mempi_torch.training.report.chart import Chart, as_svg, line_chart
 from mempi_torch.training.report.outcome import outcome_rows
-from mempi_torch.training.report.scene import build_scene
 from mempi_torch.training.report.signals import MOST_ACTUATORS, MOST_SENSORS
 from mempi_torch.training.report.table_view import table_view, tree_view
 
@@ -34,8 +34,6 @@ _PHASES = {
     "copy": "its copy as a table",
     "policy_iteration": "after policy iteration",
 }
-_ANIMATION_PIXELS = 480
-_MAX_FRAMES = 400
 _NOTABLE = 0.01  # of the return above that of random commands
 _MOST_RULES = 16  # cells
 
@@ -55,7 +53,7 @@ def write_report(
     """
     table = table_view(policy) if policy.tree is None else tree_view(policy, importance_of(summary))
     training = _coverage(policy, history, summary) if policy.tree is None else _learned(summary)
-    data = {"table": table, "episode": _episode(frames, seconds_per_frame) if frames else None}
+    data = {"table": table, "episode": animation_data(frames, seconds_per_frame) if frames else None}
     page = fill_template(
         __package__,
         "report.html",
@@ -246,12 +244,3 @@ def _bars(values: Mapping[str, float]) -> str:
         for name, value in sorted(values.items(), key=lambda item: -item[1])
     )
     return f'<table class="bars">{"".join(rows)}</table>'
-
-
-def _episode(frames: Sequence[Sequence[Shape]], seconds_per_frame: float) -> dict[str, Any]:
-    scene = build_scene(frames, seconds_per_frame, _ANIMATION_PIXELS, _MAX_FRAMES)
-    strokes = [
-        [points.ravel().round(1).tolist(), round(width, 1), f"#{bytes(colour).hex()}"]
-        for points, width, colour in scene.strokes
-    ]
-    return {**scene._asdict(), "strokes": strokes}

@@ -65,21 +65,21 @@ def _chart_image(chart: Chart) -> Image.Image:
 
 def _tree_image(policy: Policy) -> np.ndarray:
     slices = Slices(policy, PANEL // 2)
-    shown, colours = slices.leading(), entry_colours(policy.interface)
+    shown = slices.leading()
     choices = slices.choices(shown)
     entries = choices[_spread(len(choices))[None, :], _spread(choices.shape[1]).flip(0)[:, None]].numpy()
-    colours = colours[:_MAX_TREES]
-    image = _canvas(1, len(colours))
-    for y, palette in enumerate(colours):
-        image.paste(Image.fromarray(palette[entries[..., y]]), (MARGIN, MARGIN + y * _PITCH))
+    maps = [
+        palette[entries[..., k]] for k, palette in enumerate(entry_colours(policy.interface)[:_MAX_TREES])
+    ]
     axes = [slices.stops[k].axis for k in shown]
-    ranges = [f"{axis.title}, {axis.caption(0)} to {axis.caption(axis.size - 1)}" for axis in axes]
-    return _captioned(image, 1, entry_axes(policy.interface), colours, ranges)
+    return _captioned(
+        policy, {"": maps}, [f"{a.title}, {a.caption(0)} to {a.caption(a.size - 1)}" for a in axes]
+    )
 
 
 def _grid_image(policy: Policy) -> np.ndarray:
     interface, stages = policy.interface, len(policy.table)
-    axes, outputs = column_axes(interface), entry_axes(interface)
+    axes = column_axes(interface)
     if len(axes) == 1 and stages > 1:
         across, up = [Axis("stage", stages, str)], axes
         panels = {"": _spread(stages)[None, :]}
@@ -91,34 +91,30 @@ def _grid_image(policy: Policy) -> np.ndarray:
         height = prod(axis.size for axis in up)
         columns = _spread(interface.columns // height)[None, :] * height + _spread(height).flip(0)[:, None]
 
-    colours = entry_colours(interface)[:_MAX_OUTPUTS]
-    image = _canvas(len(panels), len(colours))
-    stripes = np.add.outer(np.arange(PANEL), np.arange(PANEL)) % 4 == 0
-    for x, (title, rows) in enumerate(panels.items()):
-        _write(image, MARGIN + x * _PITCH, 2, title)
-        entries = policy.table[rows, columns].cpu().numpy()
-        for y, palette in enumerate(colours):
-            place_value = prod(axis.size for axis in outputs[y + 1 :])
-            pixels = palette.take(entries // place_value % len(palette), axis=0)
-            if policy.seen is not None:
+    colours, stripes = entry_colours(interface), np.add.outer(np.arange(PANEL), np.arange(PANEL)) % 4 == 0
+    maps = {}
+    for title, rows in panels.items():
+        choices = np.unravel_index(policy.table[rows, columns].cpu().numpy(), [len(c) for c in colours])
+        maps[title] = [colours[k].take(chosen, axis=0) for k, chosen in enumerate(choices[:_MAX_OUTPUTS])]
+        if policy.seen is not None:
+            for pixels in maps[title]:
                 pixels[stripes & ~policy.seen[rows % len(policy.seen), columns].cpu().numpy()] = _UNSEEN
+    return _captioned(policy, maps, [", ".join(axis.title for axis in side) for side in (across, up) if side])
+
+
+def _captioned(policy: Policy, maps: dict[str, list[np.ndarray]], sides: list[str]) -> np.ndarray:
+    """maps: under each title, a map's pixels for each output. sides: what runs across, and what runs up."""
+    rows, right = max(map(len, maps.values())), MARGIN + len(maps) * _PITCH
+    image = Image.new("RGB", (right + _LEGEND_WIDTH, rows * _PITCH + 3 * MARGIN), "white")
+    for x, (title, column) in enumerate(maps.items()):
+        _write(image, MARGIN + x * _PITCH, 2, title)
+        for y, pixels in enumerate(column):
             image.paste(Image.fromarray(pixels), (MARGIN + x * _PITCH, MARGIN + y * _PITCH))
-    titles = [", ".join(axis.title for axis in group) for group in (across, up) if group]
-    return _captioned(image, len(panels), outputs, colours, titles)
-
-
-def _canvas(panels: int, rows: int) -> Image.Image:
-    return Image.new("RGB", (MARGIN + panels * _PITCH + _LEGEND_WIDTH, rows * _PITCH + 3 * MARGIN), "white")
-
-
-def _captioned(
-    image: Image.Image, panels: int, outputs: list[Axis], colours: list[np.ndarray], titles: list[str]
-) -> np.ndarray:
-    """Adds a legend to each row, and the titles of what runs across and up."""
-    for y, palette in enumerate(colours):
-        _legend(image, MARGIN + panels * _PITCH, MARGIN + y * _PITCH, outputs[y], palette)
-    for line, (direction, title) in enumerate(zip(("across", "up"), titles, strict=False)):
-        _write(image, MARGIN, len(colours) * _PITCH + MARGIN * (1 + line), f"{direction}: {title}")
+    outputs = zip(range(rows), entry_axes(policy.interface), entry_colours(policy.interface), strict=False)
+    for y, axis, palette in outputs:
+        _legend(image, right, MARGIN + y * _PITCH, axis, palette)
+    for line, (direction, title) in enumerate(zip(("across", "up"), sides, strict=False)):
+        _write(image, MARGIN, rows * _PITCH + MARGIN * (1 + line), f"{direction}: {title}")
     return np.array(image)
 
 

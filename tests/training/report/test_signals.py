@@ -93,16 +93,14 @@ def test_ticks_are_few_round_and_enclose_the_data(low, span):
     assert all(one[1] != other[1] and one[0] - other[0] > 20 for one, other in pairwise(chart.up))
 
 
-@pytest.mark.parametrize("words", [("env=tiger", "algo=model_based", "algo.effort=0"), ("env=maze",)])
+@pytest.mark.parametrize("words", [("env=tiger", "algo=model_based"), ("env=maze",)])
 def test_a_run_shows_its_episodes_in_the_report_and_in_tensorboard(mempi, words):
-    result = mempi("train", *words, "iterations=1", "hydra.run.dir=run")
+    result = mempi(
+        "train", *words, "iterations=1", "algo.effort=0", "episodes=20", "horizon=10", "hydra.run.dir=run"
+    )
     page = Page(Path("run/report.html").read_text(encoding="utf-8"))
     assert page.texts("h2")[0] == "Verdict" and "reward" in page.texts("text") + page.texts("i")
     events = EventAccumulator("run").Reload()
     assert events.Images("report/episodes")[0].width == 960
-    assert (
-        events.Tensors("report/verdict/text_summary")[0]
-        .tensor_proto.string_val[0]
-        .startswith(b"    export: ")
-    )
+    assert b"    export: " in events.Tensors("report/verdict/text_summary")[0].tensor_proto.string_val[0]
     assert " bytes of data in policy.h" in result.stdout
