@@ -8,9 +8,8 @@ import argparse
 import torch
 
 from mempi_torch.paper import published
-from mempi_torch.paper.large import HEADER, cells, race
-from mempi_torch.paper.methods import GRADIENT_METHODS
-from mempi_torch.paper.timing import SAME_RETURN
+from mempi_torch.paper.methods import GRADIENT_METHODS, SAME_RETURN
+from mempi_torch.paper.model_based import RACE_HEADER, race, race_cells
 
 TARGET_RATIO = 100
 
@@ -20,7 +19,7 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=120.0, help="seconds for each gradient method")
     rows = race(published.LARGE, GRADIENT_METHODS, parser.parse_args().time_limit)
     print(f"{torch.get_num_threads()} threads; return to {SAME_RETURN:g}; '>' stopped short of it\n")
-    for line in (HEADER, ["---"] * len(HEADER), *map(cells, rows)):
+    for line in (RACE_HEADER, ["---"] * len(RACE_HEADER), *map(race_cells, rows)):
         print("| " + " | ".join(line) + " |")
     print()
     for row in rows[1:]:

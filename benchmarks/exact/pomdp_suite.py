@@ -61,7 +61,7 @@ def measure(folder: Path, reference: dict[str, str], seed: int, effort: float, m
     values = {"Algorithm 1": states[0].value, "search": exact_return(states[-1].table, model)}
     seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
     if milp:
-        from mempi_torch.paper.baselines.milp import solve_milp
+        from mempi_torch.paper.baselines.milp_formulation import solve_milp
 
         solution = solve_milp(model, time_limit=seconds)
         values["MILP"] = -math.inf if solution.table is None else solution.value

@@ -1,4 +1,4 @@
-"""Figures 6 and 7: the model-free methods, and the effect of ε."""
+"""The paper's Figures 6 and 7: the model-free methods, and the effect of ε."""
 
 from pathlib import Path
 
@@ -7,9 +7,8 @@ import numpy as np
 from mempi_torch.models.model import Model
 from mempi_torch.models.random import random_model
 from mempi_torch.paper import published
-from mempi_torch.paper.methods import start
+from mempi_torch.paper.methods import solve, start
 from mempi_torch.paper.output import Axes, Row, new_figure, plot_method, save
-from mempi_torch.paper.timing import solve
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.exact.evaluation import follow
 
@@ -26,15 +25,8 @@ def model_free(out: Path, quick: bool) -> None:
     for method in _METHODS:
         plot_method(whole, rows, method, "iteration", "return")
         plot_method(close, rows, method, "iteration", "shortfall")
-    plot_method(
-        whole,
-        rows,
-        "REINFORCE",
-        "iteration",
-        "stochastic_return",
-        linestyle=":",
-        label="REINFORCE, unrounded",
-    )
+    unrounded = {"linestyle": ":", "label": "REINFORCE, unrounded"}
+    plot_method(whole, rows, "REINFORCE", "iteration", "stochastic_return", **unrounded)
     whole.set(xlabel=f"iteration ({published.EPISODES:,} episodes each)", ylabel="exact return")
     whole.legend(loc="lower right")
     _shortfall_axes(close)
@@ -50,16 +42,7 @@ def epsilon(out: Path, quick: bool) -> None:
     for axes, method in zip(panels, _STATE_INFORMED, strict=True):
         for k, value in enumerate(_EPSILONS):
             curve = learning_curve(method, model, value, seeds, iterations)
-            plot_method(
-                axes,
-                curve,
-                method,
-                "iteration",
-                "shortfall",
-                color=f"C{k}",
-                linestyle="-",
-                label=f"ε = {value:g}",
-            )
+            axes.plot([row["shortfall"] for row in curve], color=f"C{k}", label=f"ε = {value:g}")
             rows += curve
         _shortfall_axes(axes)
         axes.set_title(f"{method}, mean of {seeds} seeds")

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
 
-from mempi_torch.paper.computation import computation
-from mempi_torch.paper.convergence import convergence
-from mempi_torch.paper.large import large
+from mempi_torch.paper.model_based import computation, convergence, large
 from mempi_torch.paper.model_free import epsilon, model_free
 from mempi_torch.runtime.errors import MempiError, import_extra, require
 

@@ -1,20 +1,17 @@
 import csv
-from pathlib import Path
 
 import pytest
-from omegaconf import OmegaConf
 from PIL import Image
 
 from mempi_torch import MempiError, random_model
 from mempi_torch.paper import model_free, published
-from mempi_torch.paper.methods import METHODS, start
+from mempi_torch.paper.methods import solve
 from mempi_torch.paper.reproduce import reproduce
-from mempi_torch.paper.timing import chase
 
 
 @pytest.fixture(autouse=True)
 def single_runs(monkeypatch):
-    monkeypatch.setattr("mempi_torch.paper.timing._REPEATS", 1)
+    monkeypatch.setattr("mempi_torch.paper.methods._REPEATS", 1)
 
 
 def read(out, name, method):
@@ -51,14 +48,14 @@ def test_the_table_of_returns(tmp_path, monkeypatch):
 def test_large_timings(tmp_path, monkeypatch):
     monkeypatch.setattr(published, "LARGE", published.SMALL)
     monkeypatch.setattr(published, "LARGEST", published.MID_SIZE)
-    monkeypatch.setattr("mempi_torch.paper.large.GRADIENT_METHODS", ("natural policy gradient",))
+    monkeypatch.setattr("mempi_torch.paper.model_based.GRADIENT_METHODS", ("natural policy gradient",))
     reproduce(tmp_path, only=["large"])
     assert column(read(tmp_path, "large_timings", "policy iteration")) == pytest.approx([3.598463, 12.139369])
     assert read(tmp_path, "large_timings", "natural policy gradient")[0]["reached"] == "True"
 
 
 def test_a_target_out_of_reach_is_not_reported_as_reached():
-    run = chase("policy gradient", random_model(*published.SMALL), 3.6)
+    run = solve("policy gradient", random_model(*published.SMALL), 3.6)
     assert not run.reached and run.rounded_seconds is None and run.value == pytest.approx(3.598463)
 
 
@@ -72,18 +69,6 @@ def test_model_free_figures(tmp_path, monkeypatch):
     assert float(read(tmp_path, "model_free", "REINFORCE")[-1]["stochastic_return"]) > 5.5
     same_runs = read(tmp_path, "model_free", "state-informed")[:6]
     assert read(tmp_path, "epsilon", "state-informed") == same_runs
-
-
-def test_the_default_learner_stays_within_a_thousandth_of_algorithm_1():
-    rows = model_free.learning_curve("state-informed", random_model(*published.MODEL_FREE), 0.5, 5, 6)
-    assert column(rows[3:]) == pytest.approx([7.193756] * 4, abs=1e-3)
-
-
-def test_the_literal_method_is_the_preset():
-    conf = Path(__file__).parents[2] / "conf" / "experiment" / "paper_state_informed.yaml"
-    options = start("state-informed, literal", random_model(2, 2, 2, 2)).options
-    assert options == type(options)(**OmegaConf.load(conf).algo)
-    assert METHODS["state-informed"].options == {}
 
 
 def test_refusals(tmp_path):

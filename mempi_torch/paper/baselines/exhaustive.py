@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.paper.baselines.objective import reachable_cells
+from mempi_torch.paper.baselines.stochastic_table import reachable_cells
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
@@ -117,7 +117,8 @@ def _staged_leaders(dynamics: Dynamics, free: Tensor, pivot: int) -> Iterator[tu
     width = min(_batch_size(dynamics), 1024)
     height = max(1, _CHUNK // (columns * max(entries * width, len(emission))))
     for tails in _fillings(free[pivot + 1 :], entries, width):
-        action_values = _values_before(dynamics, tails)
+        later = dynamics.values_before(range(pivot + 1, dynamics.horizon), dynamics.terminal_values(), tails)
+        action_values = stage.at_nodes(dynamics.back_up(pivot, later))
         for heads in _fillings(free[:pivot], entries, min(height, _batch_size(dynamics))):
             earned, mass = _mass_after(dynamics, heads)
             joint = torch.einsum("no,nmh->homn", emission, mass).flatten(0, 2)
@@ -137,13 +138,3 @@ def _mass_after(dynamics: Dynamics, heads: Tensor) -> tuple[Tensor, Tensor]:
         earned += dynamics.discount**t * (dynamics.rewards[t].T @ flow).view(-1, count).sum(0)
         mass = (dynamics.stages[t].forward @ flow).view(-1, dynamics.memory, count)
     return earned, mass
-
-
-def _values_before(dynamics: Dynamics, tails: Tensor) -> Tensor:
-    """Q by node, [N, entries, B], at the stage that the last stages' rules follow."""
-    pivot = dynamics.horizon - len(tails) - 1
-    values = dynamics.terminal_values()
-    for t in range(dynamics.horizon - 1, pivot, -1):
-        values = dynamics.stages[t].node_values(dynamics.back_up(t, values), tails[t - pivot - 1])
-    action_values, owners = dynamics.back_up(pivot, values), dynamics.stages[pivot].node_states
-    return action_values if owners is None else action_values[owners]

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mempi_torch.paper.baselines.objective import Evaluation, initial_logits, reachable_cells
-from mempi_torch.paper.baselines.reachable_pairs import to_numpy
+from mempi_torch.paper.baselines.stochastic_table import StochasticTable, initial_logits, reachable_cells
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics
 from mempi_torch.runtime.errors import import_extra, require
@@ -57,12 +55,8 @@ class Geometric(Learner):
         )
         self.probabilities, self.steps = logits.softmax(2), 0
 
-    @property
-    def stochastic_return(self) -> float:
-        return Evaluation(self._dynamics, self.probabilities).value
-
     def iterate(self) -> Metrics:
-        start, options = Evaluation(self._dynamics, self.probabilities), self.options
+        start, options = StochasticTable(self._dynamics, self.probabilities), self.options
         slopes, held = start.gradient[self._free], self.probabilities[self._free]
         negligible = max(options.tolerance, self._dynamics.tolerance) * abs(start.value)
         value = start.value
@@ -70,25 +64,25 @@ class Geometric(Learner):
         if float((slopes.amax(1) - (held * slopes).sum(1)).sum()) > negligible:
             spread = float((slopes.amax(1) - slopes.amin(1)).max())
             found = self._solve(start.value, _FIRST_STEP / max(spread, 1e-100))
-            if (reached := Evaluation(self._dynamics, found).value) > value:
+            if (reached := StochasticTable(self._dynamics, found).value) > value:
                 self.probabilities, value = found, reached
         self.table = self.probabilities.argmax(2)
         self.converged = value - start.value <= negligible or self.steps >= options.max_steps
         return {"return/stochastic": value}
 
     def details(self) -> dict[str, Any]:
-        return {"stochastic_return": self.stochastic_return, "sqp_steps": self.steps}
+        value = StochasticTable(self._dynamics, self.probabilities).value
+        return {"stochastic_return": value, "sqp_steps": self.steps}
 
     def _solve(self, offset: float, scale: float) -> Tensor:
-        first = to_numpy(self.probabilities[self._free])
+        first = self.probabilities[self._free].cpu().double().numpy()
         sums = np.kron(np.eye(len(first)), np.ones(first.shape[1]))
 
         def loss(variables: np.ndarray) -> tuple[float, np.ndarray]:
-            evaluation = Evaluation(self._dynamics, self._filled(variables))
-            slopes = to_numpy(evaluation.gradient[self._free])
-            return scale * (offset - evaluation.value), scale * (
-                slopes.mean(1, keepdims=True) - slopes
-            ).ravel()
+            evaluation = StochasticTable(self._dynamics, self._filled(variables))
+            slopes = evaluation.gradient[self._free].cpu().double().numpy()
+            centred = slopes - slopes.mean(1, keepdims=True)
+            return scale * (offset - evaluation.value), -scale * centred.ravel()
 
         result = self._optimize.minimize(
             loss,
@@ -105,7 +99,5 @@ class Geometric(Learner):
 
     def _filled(self, variables: np.ndarray) -> Tensor:
         table = self.probabilities.clone()
-        table[self._free] = torch.tensor(variables, dtype=table.dtype, device=table.device).view(
-            -1, table.shape[2]
-        )
+        table[self._free] = table.new_tensor(variables).view(-1, table.shape[2])
         return table

@@ -1,28 +1,24 @@
 """The mixed-integer linear program of Cohen and Parmentier, whose optimum is the best table."""
 
-import warnings
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from mempi_torch.models.model import Model
 from mempi_torch.paper.baselines.program import Program
 from mempi_torch.paper.baselines.reachable_pairs import (
-    Cells,
-    Sparse,
-    possible_cells,
+    ReachablePairs,
+    reachable_pairs,
     to_numpy,
     transition_matrix,
 )
 from mempi_torch.policy_iteration.exact.evaluation import exact_return
-from mempi_torch.policy_iteration.learners.contract import Learner, Metrics
 from mempi_torch.runtime.capacity import require_memory
-from mempi_torch.runtime.errors import MempiError, import_extra, require
 
 _BYTES_PER_OCCUPANCY = 2000  # HiGHS holds several copies of each variable's rows
 _CUT_ENTRIES = 50_000  # beyond this, the larger relaxation delays the first table more than it prunes
@@ -66,8 +62,7 @@ def solve_milp(
 
 def _formulate(model: Model, stationary: bool, cuts: bool | None) -> tuple[Program, np.ndarray]:
     """The program, and the indices of its binaries δₜ(a|o) as [T or 1, O, A]."""
-    sparse = import_extra("scipy.sparse", "paper")
-    stages, actions = possible_cells(model), model.action_count
+    stages, actions = reachable_pairs(model), model.action_count
     size = _BYTES_PER_OCCUPANCY * actions * sum(len(cells.states) for cells in stages)
     size += 200 * actions * sum(cells.links for cells in stages) if cuts else 0
     require_memory(size, "the MILP of this model", "lower horizon, or use algo=model_based")
@@ -97,14 +92,13 @@ def _gains(model: Model, stage: int) -> np.ndarray:
 
 
 def _add_stage(
-    program: Program, cells: Cells, choices: np.ndarray, gains: np.ndarray
+    program: Program, cells: ReachablePairs, choices: np.ndarray, gains: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Add one stage's variables, the occupancies μ(s, o, a) and the flow Pr(s, a), and return both.
 
     μ(s, o, a) = Pr(s, o) δ(a|o) holds exactly once least·δ ≤ μ ≤ most·δ. The other two McCormick bounds
     follow from these and Σₐ δ = 1. μ is held as a share of `most`, as HiGHS has absolute tolerances.
     """
-    sparse = import_extra("scipy.sparse", "paper")
     eye, diagonal = sparse.eye_array, sparse.diags_array
     count, actions = len(cells.states), choices.shape[1]
     most = cells.most
@@ -121,22 +115,22 @@ def _add_stage(
     return shares, flow
 
 
-def _link(program: Program, cells: Cells, last_flow: np.ndarray, shares: np.ndarray) -> None:
+def _link(program: Program, cells: ReachablePairs, last_flow: np.ndarray, shares: np.ndarray) -> None:
     """Σₐ μ(s, o, a) is the mass that the stage before sends to (s, o)."""
-    sparse = import_extra("scipy.sparse", "paper")
     count, nodes = len(cells.states), program.variables(cells.arrival.shape[0])
     program.constrain((cells.arrival, last_flow), (-sparse.eye_array(len(nodes)), nodes))
     sensed = sparse.diags_array(1 / cells.most) @ cells.emission
     program.constrain((sensed, nodes), (-_sums(count, len(shares) // count), shares))
 
 
-def _link_with_cuts(program: Program, cells: Cells, last_flow: np.ndarray, shares: np.ndarray) -> None:
+def _link_with_cuts(
+    program: Program, cells: ReachablePairs, last_flow: np.ndarray, shares: np.ndarray
+) -> None:
     """The same, with the authors' valid inequalities: given (s⁻, a⁻, o), the action is independent of s.
 
     Their variables μ(s⁻, a⁻, s, o, a) are then p(s|s⁻, a⁻) q(o|s) z(s⁻, a⁻, o, a), where z splits Pr(s⁻, a⁻)
     over the actions. Only z is kept, which gives the same relaxation with S times fewer variables.
     """
-    sparse = import_extra("scipy.sparse", "paper")
     count, actions = len(cells.states), len(shares) // len(cells.states)
     chances = (sparse.diags_array(1 / cells.most) @ cells.emission @ cells.arrival).tocoo()
     keys, slot = np.unique(
@@ -150,57 +144,6 @@ def _link_with_cuts(program: Program, cells: Cells, last_flow: np.ndarray, share
     program.constrain((by_action, splits), (-sparse.eye_array(len(shares)), shares))
 
 
-def _sums(count: int, size: int) -> Sparse:
+def _sums(count: int, size: int) -> sparse.csr_array:
     """The matrix that adds up each of `count` runs of `size` variables."""
-    sparse = import_extra("scipy.sparse", "paper")
     return sparse.kron(sparse.eye_array(count), np.ones((1, size)), "csr")
-
-
-@dataclass(frozen=True)
-class MilpOptions:
-    time_limit: float | None = 60.0
-    gap: float = 1e-7
-    cuts: bool | None = None
-
-    def __post_init__(self) -> None:
-        limit = self.time_limit
-        require(limit is None or limit > 0, f"algo.time_limit must be above 0 or null, not {limit}")
-        require(self.gap >= 0, f"algo.gap must be at least 0, not {self.gap}")
-
-
-class Milp(Learner):
-    """One iteration solves the program."""
-
-    Options = MilpOptions
-    stored = ("bound", "optimal")
-    samples = False
-
-    def __init__(self, *arguments: Any, **named: Any) -> None:
-        super().__init__(*arguments, **named)
-        self._model = self.problem.require_model("milp")
-        require(self.problem.interface.memory_values == 1, "algo=milp has no memory; use algo=model_based")
-        import_extra("scipy.optimize", "paper")
-        self.bound, self.optimal = inf, False
-
-    def iterate(self) -> Metrics:
-        options, left = self.options, self.seconds_left
-        hurried = left < (options.time_limit or inf)
-        found = solve_milp(
-            self._model,
-            left if hurried else options.time_limit,
-            options.gap,
-            self.settings.stationary,
-            options.cuts,
-        )
-        if found.table is None and not hurried:
-            raise MempiError("algo=milp found no table; raise algo.time_limit, or use algo=model_based")
-        if found.table is None:
-            warnings.warn("algo=milp found no table in time; raise minutes", stacklevel=1)
-        elif found.value >= exact_return(self.table, self._model):  # a resumed run solves from the start
-            self.table = found.table
-        self.bound, self.optimal = min(self.bound, found.bound), found.optimal
-        self.converged = found.optimal or not hurried or self.seconds_left > 0
-        return {}
-
-    def details(self) -> dict[str, Any]:
-        return {"milp_bound": self.bound if self.bound < inf else None, "milp_optimal": self.optimal}

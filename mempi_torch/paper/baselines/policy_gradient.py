@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from mempi_torch.paper.baselines.objective import Evaluation, initial_logits
+from mempi_torch.paper.baselines.stochastic_table import StochasticTable, initial_logits
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics
 from mempi_torch.runtime.errors import require
@@ -51,7 +50,7 @@ class PolicyGradient(Learner):
             interface, len(self.table), self.settings.seed, model.device, model.start.dtype
         )
         self.length, self.stalled, self.evaluations = 0.0, 0, 0
-        self._known: tuple[Tensor, Evaluation] | None = None
+        self._known: tuple[Tensor, StochasticTable] | None = None
 
     @property
     def stochastic_return(self) -> float:
@@ -59,8 +58,8 @@ class PolicyGradient(Learner):
 
     def iterate(self) -> Metrics:
         before, options = self._evaluate(self.logits), self.options
-        gradient = logit_gradient(before)
-        direction = _advantages(before) if options.natural else gradient
+        gradient = before.logit_gradient()
+        direction = before.advantages() if options.natural else gradient
         if (slope := float((gradient * direction).sum())) > 0:
             self._search(direction, slope, before.value)
         value = self.stochastic_return
@@ -87,22 +86,7 @@ class PolicyGradient(Learner):
                 return
             length /= 2
 
-    def _evaluate(self, logits: Tensor) -> Evaluation:
+    def _evaluate(self, logits: Tensor) -> StochasticTable:
         if self._known is None or self._known[0] is not logits:
-            self._known = logits, Evaluation(self._dynamics, logits.softmax(2))
+            self._known = logits, StochasticTable(self._dynamics, logits.softmax(2))
         return self._known[1]
-
-
-def logit_gradient(evaluation: Evaluation) -> Tensor:
-    """∂L/∂θ for π = softmax(θ)."""
-    return evaluation.probabilities * _centred(evaluation)
-
-
-def _advantages(evaluation: Evaluation) -> Tensor:
-    visits = evaluation.visits().unsqueeze(2)
-    return _centred(evaluation) / visits.clamp(min=torch.finfo(visits.dtype).tiny)
-
-
-def _centred(evaluation: Evaluation) -> Tensor:
-    gradient = evaluation.gradient
-    return gradient - (evaluation.probabilities * gradient).sum(2, keepdim=True)

@@ -3,17 +3,13 @@
 from typing import Any
 
 import numpy as np
-
-from mempi_torch.paper.baselines.reachable_pairs import Sparse
-from mempi_torch.runtime.errors import import_extra
+from scipy import optimize, sparse
 
 
 class Program:
     """Maximises a linear objective over variables in [0, 1]."""
 
     def __init__(self) -> None:
-        self._sparse = import_extra("scipy.sparse", "paper")
-        self._optimize = import_extra("scipy.optimize", "paper")
         self._gains: list[np.ndarray] = []
         self._binary: list[np.ndarray] = []
         self._entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -27,7 +23,9 @@ class Program:
         self._width += count
         return np.arange(self._width - count, self._width)
 
-    def constrain(self, *terms: tuple[Sparse, np.ndarray], low: float = 0.0, high: float = 0.0) -> None:
+    def constrain(
+        self, *terms: tuple[sparse.sparray, np.ndarray], low: float = 0.0, high: float = 0.0
+    ) -> None:
         """low ≤ Σ matrix @ variables ≤ high, over the terms (matrix, variables)."""
         for matrix, variables in terms:
             block = matrix.tocoo()
@@ -39,8 +37,8 @@ class Program:
         """SciPy's result, which is that of minimising the objective's negative."""
         values, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
         places = rows.astype(np.int32), columns.astype(np.int32)  # older SciPy's HiGHS takes no others
-        matrix = self._sparse.csc_array((values, places), (self._height, self._width))
-        return self._optimize.milp(
+        matrix = sparse.csc_array((values, places), (self._height, self._width))
+        return optimize.milp(
             -np.concatenate(self._gains),
             integrality=np.concatenate(self._binary),
             bounds=(0, 1),

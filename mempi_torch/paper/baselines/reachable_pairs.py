@@ -1,22 +1,19 @@
 """The cells (s, o) that can occur at each stage, and how likely each can be, as SciPy matrices."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from mempi_torch.models.model import Model
 from mempi_torch.runtime.capacity import require_memory
-from mempi_torch.runtime.errors import import_extra
-
-Sparse = Any  # scipy.sparse.csr_array, which is optional
 
 _BOUND_WORK = 2e8  # multiplications that tightening the bounds may take, over all stages
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ReachablePairs:
     """One stage's C cells. Pr(s, o) = emission @ arrival @ Pr(s, a) of the stage before.
 
     states, observations: [C].
@@ -29,34 +26,33 @@ class Cells:
 
     states: np.ndarray
     observations: np.ndarray
-    arrival: Sparse
-    emission: Sparse
+    arrival: sparse.csr_array
+    emission: sparse.csr_array
     least: np.ndarray
     most: np.ndarray
     links: int
 
 
-def transition_matrix(model: Model, stage: int, by_action: bool = False) -> Sparse:
+def transition_matrix(model: Model, stage: int, by_action: bool = False) -> sparse.csr_array:
     """pₜ as [S·A, S'], or with `by_action` as [S·A, A·S']."""
     rows, columns, values = map(to_numpy, model.transition_entries(stage))
     states, actions = model.state_count, model.action_count
     if by_action:
         columns = columns + rows % actions * states
     shape = (states * actions, states * actions if by_action else states)
-    return import_extra("scipy.sparse", "paper").csr_array((values, (rows, columns)), shape)
+    return sparse.csr_array((values, (rows, columns)), shape)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().astype(np.float64 if tensor.is_floating_point() else np.int64)
 
 
-def possible_cells(model: Model) -> list[Cells]:
-    sparse = import_extra("scipy.sparse", "paper")
+def reachable_pairs(model: Model) -> list[ReachablePairs]:
     states, start = model.state_count, to_numpy(model.start)
     stages = range(model.horizon if model.transitions.ndim == 4 else 1)
     moves = [transition_matrix(model, t) for t in stages]
     arrivals = [transition_matrix(model, t, model.observes_after_action).T.tocsr() for t in stages]
-    found: list[Cells] = []
+    found: list[ReachablePairs] = []
     for t in range(model.horizon):
         if t == 0:
             arrival, possible = sparse.csr_array(start[:, None]), np.ones(1, dtype=bool)
@@ -76,7 +72,9 @@ def possible_cells(model: Model) -> list[Cells]:
         by_pair = (emission @ arrival).T
         least, most = _bounds(by_pair, earlier, model, t)
         found.append(
-            Cells(keys % states, keys // states, arrival, emission, least, most.clip(min=1e-9), by_pair.nnz)
+            ReachablePairs(
+                keys % states, keys // states, arrival, emission, least, most.clip(min=1e-9), by_pair.nnz
+            )
         )
     return found
 
@@ -88,7 +86,9 @@ def _sensing(model: Model, stage: int) -> np.ndarray:
     return to_numpy(model.observations_at(stage).flatten(0, -2))
 
 
-def _bounds(chances: Sparse, earlier: list[Sparse], model: Model, stage: int) -> tuple[np.ndarray, ...]:
+def _bounds(
+    chances: sparse.csr_array, earlier: list[sparse.csr_array], model: Model, stage: int
+) -> tuple[np.ndarray, ...]:
     """The least and the most Pr(cell) that an agent who sees the state can bring about.
 
     chances: [S·A, C], Pr(cell | s, a) at the stage before. earlier: the transitions that precede those.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mempi_torch.paper.baselines.objective import Evaluation, initial_logits
+from mempi_torch.paper.baselines.stochastic_table import StochasticTable, initial_logits
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.learners.contract import Learner, Metrics
 from mempi_torch.runtime.capacity import require_memory
@@ -113,7 +113,7 @@ class Reinforce(Learner):
             self._update(chunks, probabilities, episodes)
 
         before, self.table, probabilities = self.table, self.logits.argmax(2), self.logits.softmax(2)
-        exact = None if self._dynamics is None else Evaluation(self._dynamics, probabilities).value
+        exact = None if self._dynamics is None else StochasticTable(self._dynamics, probabilities).value
         self.stochastic_return = self.score(probabilities).mean if exact is None else exact
         self.stalled = 0 if own.mean > self.best else self.stalled + 1
         self.best = max(self.best, own.mean)

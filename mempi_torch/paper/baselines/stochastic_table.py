@@ -13,7 +13,7 @@ from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import generator_for
 
 
-class Evaluation:
+class StochasticTable:
     """L(π) by one backward pass. The gradient reuses its Q, and adds one forward pass.
 
     probabilities: π(a|o) as [T or 1, columns, entries].
@@ -30,12 +30,18 @@ class Evaluation:
         """∂L/∂πₜ(a|o) = discountᵗ Pr(o) Q̄ₜ(o, a), shaped like π."""
         return self._by_row([self._sweep.observation_values(t) for t in range(self._dynamics.horizon)])
 
-    def visits(self) -> Tensor:
-        """discountᵗ Pr(o), as [T or 1, columns]: the gradient divided by this is Q̄."""
+    def logit_gradient(self) -> Tensor:
+        """∂L/∂θ for π = softmax(θ)."""
+        return self.probabilities * self._centred_gradient()
+
+    def advantages(self) -> Tensor:
+        """Q̄(o, a) - Σₐ π Q̄, the natural gradient: the centred gradient divided by discountᵗ Pr(o)."""
         stages = enumerate(self._dynamics.stages)
-        return self._by_row(
-            [stage.observation_mass(self._sweep.mass(t) + stage.floor) for t, stage in stages]
-        )
+        visits = self._by_row([now.observation_mass(self._sweep.mass(t) + now.floor) for t, now in stages])
+        return self._centred_gradient() / visits.unsqueeze(2).clamp(min=torch.finfo(visits.dtype).tiny)
+
+    def _centred_gradient(self) -> Tensor:
+        return self.gradient - (self.probabilities * self.gradient).sum(2, keepdim=True)
 
     def _by_row(self, by_stage: list[Tensor]) -> Tensor:
         weighted = torch.stack([self._dynamics.discount**t * part[..., 0] for t, part in enumerate(by_stage)])

@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from mempi_torch import Memory, MempiError, Model, random_model, train
-from mempi_torch.paper.baselines.objective import Evaluation
-from mempi_torch.paper.baselines.policy_gradient import logit_gradient
+from mempi_torch.paper.baselines.stochastic_table import StochasticTable
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 
 METHODS = [("policy_gradient", {}), ("policy_gradient", {"natural": True}), ("geometric", {})]
@@ -22,18 +21,20 @@ def test_gradients_equal_autograd(model, plain_return, rows):
     probabilities = logits.softmax(2)
     value = plain_return(model, probabilities)
     by_probability, by_logit = torch.autograd.grad(value, [probabilities, logits])
-    evaluation = Evaluation(exact_dynamics(model), probabilities.detach())
+    evaluation = StochasticTable(exact_dynamics(model), probabilities.detach())
     assert evaluation.value == pytest.approx(value.item(), abs=1e-12)
     torch.testing.assert_close(evaluation.gradient, by_probability)
-    torch.testing.assert_close(logit_gradient(evaluation), by_logit)
+    torch.testing.assert_close(evaluation.logit_gradient(), by_logit)
 
 
 @pytest.mark.parametrize("memory", [Memory("window", 2), Memory("learned", 2)])
 def test_gradient_with_memory_equals_finite_differences(model, memory):
     dynamics = exact_dynamics(model, memory)
     logits, direction = random_logits(2, 3, dynamics.columns, dynamics.entries)
-    above, below = (Evaluation(dynamics, (logits + h * direction).softmax(2)).value for h in (1e-5, -1e-5))
-    slope = (logit_gradient(Evaluation(dynamics, logits.softmax(2))) * direction).sum()
+    above, below = (
+        StochasticTable(dynamics, (logits + h * direction).softmax(2)).value for h in (1e-5, -1e-5)
+    )
+    slope = (StochasticTable(dynamics, logits.softmax(2)).logit_gradient() * direction).sum()
     assert float(slope) == pytest.approx((above - below) / 2e-5, abs=1e-8)
 
 

@@ -3,7 +3,7 @@ import torch
 
 from mempi_torch import MempiError, exact_return, random_model, train
 from mempi_torch.paper.baselines import reachable_pairs
-from mempi_torch.paper.baselines.milp import solve_milp
+from mempi_torch.paper.baselines.milp_formulation import solve_milp
 
 
 @pytest.mark.parametrize("cuts", [False, True])
