@@ -1,4 +1,4 @@
-"""The `mempi` command. Each subcommand imports only what it needs."""
+"""The `mempi` command. A subcommand is `run` in the module of its name, imported when it is chosen."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -30,11 +30,11 @@ def main() -> None:
 
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("mempi", description="Simulator in, lookup table out.")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    parser.set_defaults(run=lambda given: import_module(f"mempi_torch.cli.{given.command}").run(given))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     new = commands.add_parser("new", help="start a project: a small simulator, its config and a test")
     new.add_argument("name", type=Path, metavar="NAME", help="of the new folder, and of the env in it")
     new.add_argument("--from", dest="robot_file", type=Path, metavar="FILE", help="an MJCF or URDF file")
-    new.set_defaults(run=lambda given: import_module("mempi_torch.cli.new").run(given))
     commands.add_parser("train", help="train a policy; `mempi train --help` lists the settings")
 
     evaluate = commands.add_parser(
@@ -65,12 +65,9 @@ def _parser() -> ArgumentParser:
     show = commands.add_parser("show", help="print a policy")
     for command in (evaluate, export, show):
         command.add_argument("policy", type=Path, metavar="POLICY", help="a policy.json, or its run folder")
-    for command, module in ((evaluate, "evaluate"), (check, "check"), (fit, "fit"), (export, "export")):
+    for command in (evaluate, check, fit, export):
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, as for train")
         command.add_argument("--config-dir", "-cd", type=Path, help="a folder with your own env/NAME.yaml")
-        command.set_defaults(
-            run=lambda given, name=module: import_module(f"mempi_torch.cli.{name}").run(given)
-        )
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write the results there")
 
     export.add_argument("--format", required=True, choices=list(FORMATS))
@@ -105,14 +102,12 @@ def _parser() -> ArgumentParser:
     record.add_argument(
         "--wait", type=float, default=10, metavar="SECONDS", help="for a silent or unplugged board"
     )
-    record.set_defaults(run=lambda given: import_module("mempi_torch.cli.record").run(given))
 
     show.add_argument("--stage", type=int, help="the row to print")
     show.set_defaults(run=_show)
 
     devices = commands.add_parser("devices", help="check and time a GPU against the CPU, for a bug report")
     devices.add_argument("--device", default="auto", help="cuda:N or mps; default: CUDA if there is one")
-    devices.set_defaults(run=lambda given: import_module("mempi_torch.cli.devices").run(given))
 
     reproduce = commands.add_parser("reproduce", help="make the paper's figures and tables")
     reproduce.add_argument("--quick", action="store_true", help="smaller sizes and fewer seeds")

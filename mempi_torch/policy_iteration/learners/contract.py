@@ -152,7 +152,7 @@ class Learner(ABC):
         return self.out_of_time or self.completed
 
     @property
-    def full_table(self) -> bool:
+    def completed(self) -> bool:
         """Whether more time would add no iteration."""
         limit = self.settings.iterations
         if limit is None:
