@@ -2,9 +2,7 @@
 
 import ast
 import json
-import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -27,18 +25,15 @@ def test_the_page_shows_the_example():
     assert f"```yaml\n{(EXAMPLE / 'conf/env/tank.yaml').read_text(encoding='utf-8')}```" in page
 
 
-def test_the_example_passes_the_check_and_trains(tmp_path):
-    folder = shutil.copytree(EXAMPLE, tmp_path / "my project")
-
-    def mempi(*words):
-        command = [sys.executable, "-P", "-m", "mempi_torch", *words, "--config-dir", "conf"]
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    assert {line.split()[0] for line in mempi("check", "env=tank").splitlines()[:-1]} == {"ok"}
-    mempi("train", "env=tank", "algo.max_iterations=3", "cells=8")
+def test_the_example_passes_the_check_and_trains(mempi, monkeypatch, tmp_path):
+    monkeypatch.chdir(folder := shutil.copytree(EXAMPLE, tmp_path / "my project"))
+    monkeypatch.delitem(sys.modules, "tank", raising=False)
+    checked = mempi("check", "env=tank", "--config-dir", "conf")
+    assert {line.split()[0] for line in checked.stdout.splitlines()[:-1]} == {"ok"}
+    assert (
+        mempi("train", "env=tank", "algo.max_iterations=3", "cells=8", "--config-dir", "conf").returncode == 0
+    )
+    assert Path(sys.modules.pop("tank").__file__).parent == folder
     (summary,) = folder.glob("runs/tank/*/summary.json")
     # Holding the inflow that balances the leak at 1 m, without looking at the gauge, gets about -15.
     assert json.loads(summary.read_text())["return"] > -4.5

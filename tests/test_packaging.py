@@ -13,6 +13,20 @@ from packaging.requirements import Requirement
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 FOR_DEVELOPERS = {"benchmarks", "docs", "test", "dev"}
+SESSION = """
+import os, sys, mempi_torch
+from mempi_torch.cli.main import main
+
+def mempi(words):
+    sys.argv[1:] = words.split()
+    main()
+
+print(mempi_torch.__file__)
+mempi("new rover")
+os.chdir("rover")
+mempi("train iterations=1 episodes=20 horizon=5 cells=2 evaluation_episodes=4 hydra.run.dir=run")
+mempi("export run --format arduino")
+"""
 
 
 def test_each_floor_is_the_version_that_the_lowest_tests_install():
@@ -32,10 +46,10 @@ def test_the_wheel_holds_every_file_and_starts_trains_and_exports_a_project(tmp_
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
 
-    def python(*words, cwd=tmp_path):
+    def python(*words):
         environment = os.environ | {"PYTHONPATH": str(installed)}
         done = subprocess.run(
-            [sys.executable, *words], cwd=cwd, env=environment, capture_output=True, text=True
+            [sys.executable, *words], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
@@ -47,8 +61,5 @@ def test_the_wheel_holds_every_file_and_starts_trains_and_exports_a_project(tmp_
         }
         assert any(name.endswith("licenses/LICENSE") for name in wheel.namelist())
         wheel.extractall(installed)
-    assert python("-c", "import mempi_torch; print(mempi_torch.__file__)").startswith(str(installed))
-    python("-m", "mempi_torch", "new", "rover")
-    for words in ("train iterations=1 episodes=20 hydra.run.dir=run", "export run --format arduino"):
-        python("-m", "mempi_torch", *words.split(), cwd=tmp_path / "rover")
+    assert python("-c", SESSION).startswith(str(installed))
     assert (tmp_path / "rover" / "policy" / "policy.ino").is_file()

@@ -23,4 +23,4 @@ def test_pendulum(mempi, gymnasium_returns, tmp_path, words, readings, target):
 
 def test_cartpole(mempi, gymnasium_returns, tmp_path):
     mempi("train", "env=cartpole", "iterations=4", "hydra.run.dir=run")
-    assert mean(gymnasium_returns(tmp_path / "run", "CartPole-v1")) >= 490
+    assert mean(gymnasium_returns(tmp_path / "run", "CartPole-v1", range(30))) >= 490

@@ -60,7 +60,7 @@ def test_a_run_writes_its_files_and_curves(mempi, tmp_path):
 
 
 def test_a_new_run_leaves_an_old_one_alone(mempi, refusal, tmp_path):
-    mempi("train", "env=tiger", "iterations=1", "algo.effort=0", "hydra.run.dir=run")
+    mempi("train", "env=tiger", "iterations=1", "episodes=10", "algo.effort=0", "hydra.run.dir=run")
     before = {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
     assert "already holds a run" in refusal("train", "env=random", "hydra.run.dir=run")
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
@@ -78,7 +78,7 @@ def test_evaluate_is_exact_on_a_model_and_takes_the_trained_horizon(mempi):
 
 
 def test_evaluate_over_a_grid(mempi, refusal, tmp_path):
-    mempi("train", *SMALL, "hydra.run.dir=run")
+    mempi("train", *SMALL, "scoring_episodes=20", "evaluation_episodes=20", "hydra.run.dir=run")
     printed = mempi(
         "evaluate", "run", "env=pendulum", "env.g=10,40", "--csv", "grid.csv", "env.mass=1,5", "episodes=50"
     )
@@ -114,7 +114,7 @@ def test_settings_may_follow_a_flag(mempi, tmp_path):
 
 
 def test_exports_state_the_control_period_only_if_it_is_declared(mempi, tmp_path):
-    short = ("iterations=1", "episodes=10", "horizon=3")
+    short = ("iterations=1", "episodes=10", "horizon=3", "algo.effort=0")
     mempi("train", "env=cartpole", "randomize.delay=1", *short, "hydra.run.dir=timed")
     mempi("train", "env=tiger", *short, "hydra.run.dir=untimed")
     for run, period in (("timed", 0.02), ("untimed", None)):

@@ -50,12 +50,18 @@ def test_a_bad_setting_is_named(refusal, tmp_path, words, cause):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
-def test_train_py_refuses_a_missing_gpu_in_one_line(tmp_path):
+def test_a_missing_gpu_is_refused(refusal):
+    assert (
+        refusal("train", "device=cuda") == "error: device=cuda, but torch finds 0 CUDA GPUs; use device=cpu"
+    )
+
+
+def test_train_py_refuses_in_one_line(tmp_path):
     result = subprocess.run(
-        [sys.executable, ROOT / "train.py", "device=cuda"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, ROOT / "train.py", "epsilom=1"], cwd=tmp_path, capture_output=True, text=True
     )
     assert (result.returncode, result.stdout) == (1, "")
-    assert result.stderr == "error: device=cuda, but torch finds 0 CUDA GPUs; use device=cpu\n"
+    assert result.stderr.startswith("error: unknown key 'epsilom'") and result.stderr.count("\n") == 1
 
 
 def test_a_sweep_that_cannot_fit_is_refused_with_its_size(refusal, monkeypatch):

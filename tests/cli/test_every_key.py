@@ -13,10 +13,11 @@ from mempi_torch import Memory, MempiError, random_model, train
 from mempi_torch.cli.configuration import composed
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from mempi_torch.runtime.ranks import Ranks
-from mempi_torch.training.config import Config, typed
+from mempi_torch.training.config import Config
 from mempi_torch.training.resume import resumed_config
 from mempi_torch.training.run import Run
 from mempi_torch.training.trainer import Trainer
+from mempi_torch.training.values import checked
 
 NEEDS = {"file": "env.path=m.pomdp", "log": "env.path=log.csv", "gym": "env.id=FrozenLake-v1"}
 ANY_NUMBER = {"name", "seed", "env.g"}
@@ -73,7 +74,7 @@ def files(tmp_path, monkeypatch):
 
 @cache
 def sound(*words):
-    return OmegaConf.to_container(composed(words))
+    return OmegaConf.to_container(composed(words), resolve=True)
 
 
 def on_a_small_problem(words):
@@ -83,7 +84,7 @@ def on_a_small_problem(words):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("words", "key", "default"), KEYS, ids=lambda part: str(part)[:30])
 def test_a_wrong_value_is_refused_in_one_line_before_any_work(words, key, default):
-    """Without Hydra's composition, which takes a hundred times as long as the checks."""
+    """Without Hydra and OmegaConf, which take a hundred times as long as the checks."""
     *group, name = key.split(".")
     for value in wrong_values(key, default, random.Random(key)):
         config = deepcopy(sound(*on_a_small_problem(words)))
@@ -91,7 +92,7 @@ def test_a_wrong_value_is_refused_in_one_line_before_any_work(words, key, defaul
         with pytest.raises(MempiError) as refused:
             if key == "resume":
                 resumed_config(OmegaConf.create(config), [key])
-            Run(typed(Config, config), Path("run"), Ranks())
+            Run(checked(Config, config), Path("run"), Ranks())
             pytest.fail(f"{key}={value} was accepted")
         assert "\n" not in str(refused.value)
 

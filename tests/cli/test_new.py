@@ -1,5 +1,5 @@
 import json
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -16,24 +16,28 @@ def project(mempi, monkeypatch):
     sys.modules.pop("my_beam", None)
 
 
-def test_a_project_trains_resumes_evaluates_and_exports_with_no_further_words(mempi, project):
-    assert mempi("train", *SHORT, "hydra.run.dir=runs/a").returncode == 0
+def test_a_project_trains_resumes_evaluates_and_exports_with_no_further_words(mempi, project, small_samples):
+    assert mempi("train", *SHORT, "horizon=40", "hydra.run.dir=runs/a").returncode == 0
     assert mempi("train", "resume=runs/a", "iterations=2").returncode == 0
     summary = json.loads(Path("runs/a/summary.json").read_text())
     assert (summary["env"], summary["iterations"]) == ("my-beam", 2)
-    assert mempi("evaluate", "runs/a", "env.noise=0,0.01", "episodes=4").stdout.count("0.01") >= 1
+    # With no beam to speak of, the first tilt ends an episode.
+    short, endless = mempi("evaluate", "runs/a", "env.reach=1e-12,1e6", "episodes=4").stdout.splitlines()[:2]
+    assert float(short.partition("episodes last ")[2].partition("%")[0]) < 10 and "last" not in endless
     exported = mempi("export", "runs/a", "--format", "c", "--integer", "episodes=4")
     assert exported.returncode == 0 and "did not score" not in exported.stderr
     assert "POLICY_READING_POSITION" in Path("policy.h").read_text()
 
 
 def test_its_own_tests_pass(project):
-    done = subprocess.run([sys.executable, "-m", "pytest", "-q"], capture_output=True, text=True)
-    assert "2 passed" in done.stdout, done.stdout
+    sys.path.insert(0, str(Path.cwd()))  # as pytest does
+    (path,) = Path().glob("test_*.py")
+    tests = [test for name, test in runpy.run_path(str(path.resolve())).items() if name.startswith("test_")]
+    assert [test() for test in tests] == [None, None]
 
 
 def test_another_env_can_still_be_named(mempi, project):
-    assert mempi("train", "env=tiger", *SHORT).returncode == 0
+    assert mempi("train", "env=tiger", "algo.effort=0", *SHORT).returncode == 0
     assert [path.name for path in Path("runs").iterdir()] == ["tiger"]
 
 
@@ -64,10 +68,3 @@ def test_an_existing_folder_is_left_alone(refusal):
 def test_a_damaged_project_file_is_named(refusal, project, text, cause):
     Path("mempi.yaml").write_text(text)
     assert cause in refusal("train")
-
-
-def test_evaluate_says_when_episodes_end_early(mempi, project):
-    """With no beam to speak of, the first tilt ends an episode."""
-    assert mempi("train", *SHORT, "hydra.run.dir=runs/a").returncode == 0
-    short, endless = mempi("evaluate", "runs/a", "env.reach=1e-12,1e6", "episodes=4").stdout.splitlines()[:2]
-    assert float(short.partition("episodes last ")[2].partition("%")[0]) < 10 and "last" not in endless

@@ -98,7 +98,7 @@ def solved():
 
     def solve(simulator, **settings):
         defaults = {"episodes": 60, "iterations": 2, "scoring_episodes": 10, "evaluation_episodes": 20}
-        result, module = train(simulator, **defaults | settings), {}
+        result, module = train(simulator, options={"effort": 0}, **defaults | settings), {}
         exec(b"".join(python_module(result.policy, "policy")), module)
         return result, module["Controller"]
 

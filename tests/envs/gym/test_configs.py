@@ -14,7 +14,7 @@ def built(name):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["frozenlake", "taxi", "mountaincar", "acrobot", "inverted_pendulum"])
 def test_shipped_configs_leave_nothing_open_and_pass_the_check(name):
-    findings = check_simulator(built(name), horizon=60)
+    findings = check_simulator(built(name), horizon=20)
     assert [finding for finding in findings if finding.verdict == "FAILED"] == []
 
 

@@ -40,8 +40,8 @@ def test_the_goal_terminates_and_the_time_limit_does_not():
 @pytest.mark.parametrize(
     ("settings", "steps"), [({}, 6), ({"horizon": 9}, 9), ({"kwargs": {"max_episode_steps": 8}}, 8)]
 )
-def test_the_horizon_replaces_the_time_limit(settings, steps):
-    result = train(GymSimulator("Corridor-v0", **settings), episodes=40, scoring_episodes=2, iterations=2)
+def test_the_horizon_replaces_the_time_limit(solved, settings, steps):
+    result, _ = solved(GymSimulator("Corridor-v0", **settings))
     assert result.summary["return"] == steps
 
 
