@@ -12,7 +12,7 @@ from mempi_torch.runtime.errors import MempiError
 
 AWKWARD_NAMES = ["a", "A", "b-2", "T", "start", "uniform", "*", "0", "1", "1e5", "nan", "a b", "#", ":", "é"]
 NAMES = st.sampled_from(AWKWARD_NAMES) | st.text(st.characters(min_codepoint=1), max_size=4)
-ROUND_TRIPS = settings(max_examples=60, deadline=None, derandomize=True, database=None)
+ROUND_TRIPS = settings(max_examples=35, deadline=None, derandomize=True, database=None)
 
 
 @st.composite

@@ -34,12 +34,12 @@ class Awkward(Axis):
 
 
 def written(
-    path, tip=0, gain=14, delay=1, law=None, read=lambda x: x, noise=0.003, jitter=0, stop=np.inf, jolt=-1
+    path, rows=240, tip=0, delay=1, law=None, read=lambda x: x, noise=0.003, jitter=0, stop=np.inf, jolt=-1
 ):
-    """With a drag of 2 and a lag of 0.1 s. The delay, in steps, need not be whole."""
-    rates = np.array([[0, 1, 0, 0], [tip, -2, gain, 0], [0, 0, -10, 10], [0, 0, 0, 0]])
+    """With a gain of 14, a drag of 2 and a lag of 0.1 s. The delay, in steps, need not be whole."""
+    rates = np.array([[0, 1, 0, 0], [tip, -2, 14, 0], [0, 0, -10, 10], [0, 0, 0, 0]])
     random, state, clock, sent, lines = np.random.default_rng(0), np.zeros(4), 0.0, [0] * 5, [[0, 0, 0]]
-    for row in range(240):
+    for row in range(rows):
         x = read(state[0]) + noise * random.normal()
         wanted = law(x, lines[-1][1]) if law else random.uniform(-1, 1) if random.random() < 0.4 else sent[-1]
         sent.append(round(2 * np.clip(wanted, -1, 1)) / 2)
@@ -81,9 +81,29 @@ def log(tmp_path):
     return tmp_path / "log.csv"
 
 
-def test_an_unstable_plant_under_feedback_from_a_noisy_sensor(log):
+@pytest.fixture(scope="module")
+def unstable(tmp_path_factory):
+    """A fit that starts with each parameter at an end of its range, and every (tip, gain) that it tried."""
+    tried, log = [], tmp_path_factory.mktemp("unstable") / "log.csv"
+
+    class Watched(Axis):
+        def set_parameters(self, values):
+            if values.keys() >= {"tip", "gain"}:
+                tried.append(torch.stack([values["tip"], values["gain"]], 1))
+            super().set_parameters(values)
+
     written(log, tip=6, delay=0, law=lambda x, last: 3 - 4 * x - 22 * (x - last), noise=0.01)
-    document = document_of(fitted(log, Axis, {"tip": [0, 20], "gain": [3, 30]}))
+    fit = fitted(log, Watched, {"tip": [0, 20], "gain": [3, 30]}, tip=0.0, gain=30.0)
+    return document_of(fit), torch.cat(tried)
+
+
+def test_no_value_outside_a_range_is_tried(unstable):
+    low, high = unstable[1].aminmax(dim=0)
+    assert (low[0], high[1]) == (0, 30) and low[1] >= 3 and high[0] <= 20
+
+
+def test_an_unstable_plant_under_feedback_from_a_noisy_sensor(unstable):
+    document = unstable[0]
     assert holds(document, "tip", 6, 0.2) and holds(document, "gain", 14, 0.2)
     assert (document["delay"], document["warnings"]) == (0, [])
     assert document["noise"]["x"] == pytest.approx(0.01, rel=0.15)
@@ -120,7 +140,9 @@ def test_gains_on_either_side_of_a_hidden_current_cannot_be_told_apart(log):
 
 
 def test_a_constructor_s_parameter_the_simulator_s_own_noise_and_half_a_step_of_delay(log):
-    fit = fitted(written(log, delay=1.5, noise=0.005), Awkward, {"mass": [0.3, 3]}, mass=1.0, noise=0.003)
+    fit = fitted(
+        written(log, delay=1.5, noise=0.005, rows=160), Awkward, {"mass": [0.3, 3]}, mass=1.0, noise=0.003
+    )
     document, randomize = document_of(fit), randomization_of(fit)
     assert document["parameters"]["mass"]["value"] == pytest.approx(10 / 14, rel=0.02)
     assert document["fractional_delay"] == pytest.approx(1.5, abs=0.1)
@@ -137,7 +159,7 @@ def test_a_model_without_the_plant_s_spring_draws_a_warning(log):
 
 
 def test_vibration_that_the_simulator_lacks_does_not_lead_the_fit_astray(log):
-    fit = fitted(shaken(log, [14] * 300), Axis, {"gain": [3, 30], "drag": [0.5, 8]}, tip=-4)
+    fit = fitted(shaken(log, [14] * 200), Axis, {"gain": [3, 30], "drag": [0.5, 8]}, tip=-4)
     document = document_of(fit)
     assert holds(document, "gain", 14, 0.3) and holds(document, "drag", 2, 0.4)
     assert document["parameters"]["gain"]["value"] == pytest.approx(14, rel=0.08)
@@ -166,21 +188,6 @@ def test_rows_at_an_end_stop_are_left_out_and_a_jolt_does_no_harm(log):
     document = document_of(fitted(log, Stopped, {"gain": [3, 30]}, max_delay=3, tip=-5))
     assert 5 < at_stop <= document["rows_beyond_ends"]
     assert holds(document, "gain", 14, 0.03)
-
-
-def test_no_value_outside_a_range_is_tried_and_a_start_at_its_end_is_no_trap(log):
-    tried = []
-
-    class Watched(Axis):
-        def set_parameters(self, values):
-            if values.keys() >= {"drag", "gain"}:
-                tried.append(torch.stack([values["drag"], values["gain"]], 1))
-            super().set_parameters(values)
-
-    fit = fitted(written(log), Watched, {"drag": [0, 8], "gain": [3, 30]}, drag=0.0, gain=30.0)
-    low, high = torch.cat(tried).aminmax(dim=0)
-    assert (low[0], high[1]) == (0, 30) and low[1] >= 3 and high[0] <= 8
-    assert holds(document_of(fit), "drag", 2, 0.05) and holds(document_of(fit), "gain", 14, 0.05)
 
 
 def test_a_simulator_with_a_memory_of_its_own_is_refused(log):

@@ -175,3 +175,17 @@ def test_the_slope_at_the_end_of_a_range_is_one_sided(place):
     errors = model.perturbed_runs(doubles(place, 0.5, 0, 0), 1, one_step, doubles(0.3, 0.1)[None])
     # The error is the reading less the prediction, which gains A's first row for each unit of push.
     assert jacobian(errors, model.epsilon)[0, 0, 0, 0].item() == pytest.approx(-2 * Linear.A[0].sum())
+
+
+def test_each_segment_is_stepped_at_its_own_stage():
+    class Drifting(Linear):
+        time_invariant = False
+
+        def step(self, state, commands, stage, generator):
+            return Step(state + stage / 8, state[:, :1] + stage / 8, state[:, 0])
+
+    log = recording(torch.linspace(0, 19, 20).double()[:, None], torch.ones(20, 1).double(), [20])
+    model = GreyBox(Plant(Drifting(), Drifting, {}, Ranges({}), log, CPU, 0), log)
+    segments = Segments(torch.tensor([0, 8]), torch.tensor([2, 2]))
+    errors = model.free_run(model.nominal[None], segments, torch.zeros(1, 2, 2).double())
+    assert errors[0, :, :, 0].tolist() == [[1 - 0, 2 - 1 / 8], [9 - 8 / 8, 10 - 17 / 8]]

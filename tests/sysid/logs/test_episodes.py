@@ -41,6 +41,10 @@ def parking(titles, flags):
 def test_cut_episodes_are_kept_apart_from_ended_ones(titles, flags, write):
     log = read_log(write(parking(titles, flags), "log.csv"))
     assert log.terminated.tolist() == [False] * 6 + [True] * 3
+
+
+def test_training_does_not_take_a_cut_episode_for_an_ended_one(write):
+    log = read_log(write(parking("done", lambda ended: [ended]), "log.csv"))
     result = train(log, device="cpu")
     assert result.summary["return"] == pytest.approx(-3)
     assert log.actuator.labels[result.policy.table[0, 0]] == "leave"

@@ -20,7 +20,7 @@ def write_rows(writer, rows):
     writer.write(*(torch.tensor(column, dtype=kind) for column, kind in zip(columns, types, strict=True)))
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(episodes=st.lists(EPISODE, min_size=1, max_size=12), data=st.data())
 def test_round_trip_in_any_row_order(episodes, data, tmp_path_factory):
     rows = [

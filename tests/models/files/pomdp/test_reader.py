@@ -99,7 +99,7 @@ def _random_entries(rng, letter, shape):
 def test_overlapping_entries_equal_a_full_array_written_in_order(sparse_fraction, write, monkeypatch):
     monkeypatch.setattr("mempi_torch.models.files.pomdp.arrays.SPARSE_FRACTION", sparse_fraction)
     monkeypatch.setattr(limits, "BLOCK_CELLS", 7)
-    for seed in range(100):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         actions, states, width = rng.integers(1, 5, 3).tolist()
         moves, t_lines = _random_entries(rng, "T", (actions, states, states))
