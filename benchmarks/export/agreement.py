@@ -20,7 +20,7 @@ import yaml
 
 from benchmarks.export import avr
 from mempi_torch import Controller, Policy, Simulator, export_policy, load_policy
-from mempi_torch.deploy.export.layout import STATUSES
+from mempi_torch.deploy.export.plan import STATUSES
 from mempi_torch.policy.declarations.binning import Signals
 from mempi_torch.policy.declarations.features import Features
 from mempi_torch.training.software_in_loop import driven_returns

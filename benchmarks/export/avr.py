@@ -21,8 +21,8 @@ import numpy as np
 
 from mempi_torch.deploy.export.c_header import c_header
 from mempi_torch.deploy.export.integer_controller import IntegerController
-from mempi_torch.deploy.export.layout import STATUSES
-from mempi_torch.deploy.export.rounding import Rounded, rounded
+from mempi_torch.deploy.export.plan import STATUSES
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.trials import trial_readings
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.storage import load_policy
@@ -344,7 +344,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = parser.parse_args(arguments)
     try:
         policy = load_policy(given.policy)
-        source = rounded(policy) if given.integer else policy
+        source = Rounded(policy) if given.integer else policy
         episodes = trial_episodes(source)
         with TemporaryDirectory() as folder:
             measured = measure(source, episodes, Path(folder))

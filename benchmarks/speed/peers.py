@@ -32,7 +32,7 @@ from benchmarks.speed.first_table import time_to_target
 from benchmarks.speed.network_cost import Layers, network_cost
 from benchmarks.training_run import trained
 from mempi_torch import Policy, Step
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.score import score_policy
 from simulators.pendulum import Pendulum
@@ -113,7 +113,7 @@ def ours(stationary: bool, seed: int) -> Outcome:
     def extras() -> tuple[float, int, float | None]:
         with tempfile.TemporaryDirectory() as folder:
             words = f"seed={seed}", f"stationary={stationary}", f"iterations={found.iterations}"
-            whole, source = trained(Path(folder) / "run", *words)["wall_seconds"], rounded(found.policy)
+            whole, source = trained(Path(folder) / "run", *words)["wall_seconds"], Rounded(found.policy)
             measured = avr.measure(source, avr.trial_episodes(source, 210), Path(folder))
         return whole, measured.flash_bytes, float(np.median(measured.cycles))
 

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mempi_torch.cli.messages import printable
-from mempi_torch.deploy.export.rounding import Rounded, rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import TURN
 from mempi_torch.deploy.export.sketch import warn_of_moving_safe_commands
 from mempi_torch.deploy.export.writing import export_policy, require_exportable
-from mempi_torch.policy.controller import safe_command
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import OPEN, limited_readings
@@ -27,7 +26,7 @@ def run(arguments: Namespace) -> None:
         f"{' '.join(arguments.overrides)}: settings serve to score the rounding, so they need --integer",
     )
     require_exportable(format, name, integer, scales, arguments.period)
-    lines = _rounding_lines(rounded(policy, scales), arguments) if integer else []
+    lines = _rounding_lines(Rounded(policy, scales), arguments) if integer else []
     own = arguments.out / name / f"{name}.ino"
     is_kept = format == "arduino" and own.exists()
     path = export_policy(
@@ -49,7 +48,7 @@ def run(arguments: Namespace) -> None:
 def _safety_lines(policy: Policy, own: Path, name: str) -> list[str]:
     """When the sketch stops the robot, and with which commands."""
     interface = policy.interface
-    safe = ", ".join(f"{a.name} = {safe_command(a)} {a.unit}".rstrip() for a in interface.actuators)
+    safe = ", ".join(f"{a.name} = {a.safe_command} {a.unit}".rstrip() for a in interface.actuators)
     lines = [f"stopped   {safe}"]
     if f"{name.upper()}_STARTS_STOPPED".encode() not in own.read_bytes():
         return [

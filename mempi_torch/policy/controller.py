@@ -1,4 +1,4 @@
-"""The reference controller: the behaviour that every export must match."""
+"""The reference controller, made of the parts that training uses. The tests hold every export to it."""
 
 from collections.abc import Sequence
 from math import nan
@@ -11,7 +11,7 @@ from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.binning import Grid, Signals
 from mempi_torch.policy.declarations.features import Features
 from mempi_torch.policy.declarations.filters import Filters
-from mempi_torch.policy.declarations.sensors import Sensor, finite_numbers
+from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import outside
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.errors import require
@@ -26,18 +26,6 @@ def _as_number(sensor: Sensor, reading: float | str | None) -> float:
     return nan if reading is None else float(reading)
 
 
-def safe_command(actuator: Actuator) -> float | str:
-    safe = 0.0 if actuator.safe is None else actuator.safe
-    return actuator.labels[actuator.values.index(safe)] if actuator.labels else safe
-
-
-def _command_number(actuator: Actuator, command: float | str) -> float:
-    if isinstance(command, str):
-        require(command in actuator.labels, f"actuator {actuator.name!r} has no label {command!r}")
-        return actuator.values[actuator.labels.index(command)]
-    return finite_numbers([command], f"the command of {actuator.name!r}")[0]
-
-
 class Controller:
     """Runs a policy on one robot's readings, with the binning that training used.
 
@@ -50,14 +38,10 @@ class Controller:
     """
 
     def __init__(self, policy: Policy) -> None:
-        self.policy = policy
-        self._grid = Grid(policy.interface.sensors, torch.device("cpu"))
-        self._signals = Signals(policy.interface)
-        interface = policy.interface
-        self._filters = Filters(interface.filters, interface.inputs, interface.actuators, torch.device("cpu"))
-        if policy.tree is not None:
-            self._features = Features(policy.interface.sensors, torch.device("cpu"))
-            self._tree, self._entries = policy.tree.to("cpu"), policy.table[0].cpu()
+        self.policy, interface, cpu = policy, policy.interface, torch.device("cpu")
+        self._signals, self._grid = Signals(interface), Grid(interface.sensors, cpu)
+        self._features = Features(interface.sensors if policy.tree else (), cpu)
+        self._filters = Filters(interface.filters, interface.inputs, interface.actuators, cpu)
         self.reset()
 
     def reset(self) -> None:
@@ -71,12 +55,8 @@ class Controller:
 
     def step(self, readings: Sequence[float | str]) -> tuple[float | str, ...]:
         """Physical readings, or labels, in declared order, to commands in declared order."""
-        actuators = self.policy.interface.actuators
-        choices = self._choices(readings)
-        if choices is None:
-            commands = tuple(safe_command(actuator) for actuator in actuators)
-        else:
-            commands = tuple((a.labels or a.values)[k] for a, k in zip(actuators, choices, strict=True))
+        safe = (actuator.safe_command for actuator in self.policy.interface.actuators)
+        commands = self._decide(readings) or tuple(safe)
         if self.policy.interface.filters:
             self.applied(commands)
         return commands
@@ -85,8 +65,7 @@ class Controller:
         """Call after `step` if the robot got other commands than it returned, so that filters follow them."""
         actuators = self.policy.interface.actuators
         require(len(commands) == len(actuators), f"expected {len(actuators)} commands, not {len(commands)}")
-        numbers = [_command_number(*pair) for pair in zip(actuators, commands, strict=True)]
-        self._applied = torch.tensor([numbers], dtype=torch.float32)
+        self._applied = torch.tensor([list(map(Actuator.number, actuators, commands))], dtype=torch.float32)
 
     def outside(self, readings: Sequence[float | str]) -> list[str]:
         """The names of the readings outside the policy's envelope. A fault is not outside."""
@@ -107,8 +86,8 @@ class Controller:
         self._filtered = self._filters.advance(self._filtered, readings, self._applied)
         return self._filters.values(self._filtered)
 
-    def _choices(self, readings: Sequence[float | str]) -> list[int] | None:
-        """For each actuator, an index into its values. None where the safe commands apply."""
+    def _decide(self, readings: Sequence[float | str]) -> tuple[float | str, ...] | None:
+        """The table's commands, or None where the safe ones apply."""
         interface, numbers = self.policy.interface, self._numbers(readings)
         row = self.policy.row_at(self._step)
         self._step += 1
@@ -125,9 +104,9 @@ class Controller:
             self._signals.reset()
             return None
         if self.policy.tree is not None:
-            features = torch.cat([self._features(signals), *filtered], 1)
-            return self._entries[self._tree.find(features)[0]].tolist()
-        return digits_of(self._grid_action(row, signals), [len(a.values) for a in interface.actuators])
+            return self.policy.commands_at(torch.cat([self._features(signals), *filtered], 1))
+        choices = digits_of(self._grid_action(row, signals), [len(a.values) for a in interface.actuators])
+        return tuple(map(Actuator.command, interface.actuators, choices))
 
     def _grid_action(self, row: int, signals: Sequence[Tensor]) -> int:
         interface = self.policy.interface

@@ -61,16 +61,16 @@ def _learned_cells(policy: Policy) -> Iterator[str]:
         f"{s.axis.title}: {s.axis.caption(s.median)}" for k, s in enumerate(slices.stops) if k not in shown
     ]
     yield from _section("held at", held, len(held))
-    for k, output in enumerate(entry_axes(policy.interface)[:_MAX_ITEMS]):
+    for k, actuator in enumerate(policy.interface.actuators[:_MAX_ITEMS]):
         depths = [depth for owner, depth in slices.tree.lineage[slices.tree.splits :] if owner == k]
         yield ""
         yield (
-            f"{output.title} (cells: {len(depths):,}, depth: {max(depths)}), by {down.title} (down)"
+            f"{port_title(actuator)} (cells: {len(depths):,}, depth: {max(depths)}), by {down.title} (down)"
             + "".join(f" and {across.title} (across)" for across in others)
         )
         rows = [["", *map(across.caption, range(across.size))] for across in others]
         rows += [
-            [f"{down.caption(y)} |", *map(output.caption, row)]
+            [f"{down.caption(y)} |", *(printable(policy.describe_leaf(k, entry)) for entry in row)]
             for y, row in enumerate(choices[..., k].tolist())
         ]
         yield from _aligned(rows)
@@ -132,9 +132,9 @@ def _sensor(sensor: Sensor) -> str:
 
 
 def _actuator(actuator: Actuator) -> str:
-    count, safe = len(actuator.values), actuator.safe or 0.0
+    count, safe = len(actuator.values), actuator.safe_command
     values = _first((printable(actuator.describe_value(k)) for k in range(count)), count)
-    spelled = printable(actuator.labels[actuator.values.index(safe)]) if actuator.labels else f"{safe:g}"
+    spelled = printable(safe) if isinstance(safe, str) else f"{safe or 0:g}"
     return f"{port_title(actuator)}: {', '.join(values)} (safe: {spelled})"
 
 

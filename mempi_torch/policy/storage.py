@@ -42,6 +42,12 @@ def interface_to_data(interface: Interface) -> dict[str, Any]:
     return json.loads(json.dumps(data))
 
 
+def declarations_of(policy: Policy) -> dict[str, Any]:
+    """What gives the table its meaning, as JSON data. The CSV and ONNX exports hold it too."""
+    horizon_rule = {"stationary": policy.stationary, "after_horizon": policy.after_horizon}
+    return interface_to_data(policy.interface) | horizon_rule
+
+
 def _version_for(policy: Policy) -> int:
     if policy.interface.memory.kind == "filters" or policy.envelope:
         return FORMAT_VERSION
@@ -52,9 +58,7 @@ def save_policy(policy: Policy, path: str | Path) -> None:
     """Write `policy` atomically, one table row to a line."""
     fields = {
         "format_version": _version_for(policy),
-        **interface_to_data(policy.interface),
-        "stationary": policy.stationary,
-        "after_horizon": policy.after_horizon,
+        **declarations_of(policy),
         **({"envelope": policy.envelope} if policy.envelope else {}),
         "training": policy.training,
     }

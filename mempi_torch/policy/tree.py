@@ -78,7 +78,7 @@ class Tree:
         return max(depth for _, depth in self.lineage)
 
     @cached_property
-    def _successors(self) -> Tensor:
+    def successors(self) -> Tensor:
         """[nodes * 2], in which a cell leads to itself."""
         cells = torch.arange(self.splits, self.splits + self.cells, device=self.roots.device)
         return torch.cat([self.children.flatten(), cells.repeat_interleave(2)])
@@ -92,10 +92,10 @@ class Tree:
             first, *rest = self.weights.T[:, at].mul_(columns).unbind()
             for product in rest:
                 first += product
-            nodes = self._successors[nodes * 2 + (first >= self.thresholds[at])]
+            nodes = self.successors[nodes * 2 + (first >= self.thresholds[at])]
         return nodes - self.splits
 
-    def require_fits(self, interface: Interface, table: Tensor) -> None:
+    def require_fits(self, interface: Interface) -> None:
         splits, width = self.splits, len(features_of(interface.sensors)) + len(interface.filters)
         shapes = {
             "weights": (splits, width),
@@ -114,7 +114,3 @@ class Tree:
             reached == list(range(splits + self.cells)) and bool((self.children > parents).all()),
             "the tree must reach each node once, and number each child above its parent",
         )
-        require(table.shape == (1, self.cells), f"the table must have one row of {self.cells} entries")
-        for entry, (actuator, _) in zip(table[0].tolist(), self.lineage[splits:], strict=True):
-            port = interface.actuators[actuator]
-            require(0 <= entry < len(port.values), f"table entries of {port.name!r} must index its values")

@@ -17,7 +17,7 @@ import torch
 
 from mempi_torch import Policy, Simulator
 from mempi_torch.deploy.export.integer_controller import IntegerController
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.runtime.errors import require
 
 HERE, ARDUINO = Path(__file__).parent, Path("/usr/share/arduino/hardware/arduino/avr")
@@ -140,8 +140,8 @@ class Plant:
 
     def __init__(self, simulator: Simulator, policy: Policy, integer: bool = False) -> None:
         self.simulator, self._generator = simulator, torch.Generator().manual_seed(1)
-        self._integers = IntegerController(rounded(policy)) if integer else None
-        self._scales = rounded(policy).command_scales if integer else 1
+        self._integers = IntegerController(Rounded(policy)) if integer else None
+        self._scales = Rounded(policy).command_scales if integer else 1
         self._layout = struct.Struct(f"<{len(policy.interface.actuators)}{'i' if integer else 'f'}")
         self.now = simulator.reset(1, self._generator)
         self.readings: list[list[float]] = []

@@ -3,8 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from textwrap import fill
-from typing import NamedTuple
+from textwrap import fill, indent
 
 import numpy as np
 
@@ -32,44 +31,35 @@ def _unsigned_rows(rows: np.ndarray) -> list[str]:
     return ["\n".join(["    " + text[k : k + line] for k in range(0, len(text), line)]) for text in texts]
 
 
-class Array(NamedTuple):
-    """A constant table. values: one or two dimensions, with the element type that C gives it."""
-
-    comment: str
-    name: str
-    values: np.ndarray
-
-    def definition(self, prefix: str) -> str:
-        values, rows = self.values, np.atleast_2d(self.values)
-        if values.dtype.kind == "u":
-            lines = _unsigned_rows(rows)
-        else:
-            spell = float_literal if values.dtype.kind == "f" else str
-            texts = (", ".join(map(spell, row)) for row in rows.tolist())
-            lines = [
-                fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
-                for text in texts
-            ]
-        if values.ndim == 2:
-            lines = [f"  {{\n{row}\n  }}" if "\n" in row else f"  {{ {row.strip()} }}" for row in lines]
-        element = "float" if values.dtype.kind == "f" else f"{values.dtype.name}_t"
-        shape, body = "".join(f"[{size}]" for size in values.shape), ",\n".join(lines)
-        declaration = f"static const {element} {prefix}_{self.name}{shape} {prefix.upper()}_IN_FLASH"
-        return f"/* {self.comment} */\n{declaration} = {{\n{body}\n}};"
+def array_definition(prefix: str, comment: str, name: str, values: np.ndarray) -> str:
+    """A constant table in flash. values: one or two dimensions, with the element type that C gives it."""
+    rows = np.atleast_2d(values)
+    if values.dtype.kind == "u":
+        lines = _unsigned_rows(rows)
+    else:
+        spell = float_literal if values.dtype.kind == "f" else str
+        texts = (", ".join(map(spell, row)) for row in rows.tolist())
+        lines = [indent(fill(text, 96, break_on_hyphens=False), "    ") for text in texts]
+    if values.ndim == 2:
+        lines = [f"  {{\n{row}\n  }}" if "\n" in row else f"  {{ {row.strip()} }}" for row in lines]
+    element = "float" if values.dtype.kind == "f" else f"{values.dtype.name}_t"
+    shape, body = "".join(f"[{size}]" for size in values.shape), ",\n".join(lines)
+    declaration = f"static const {element} {prefix}_{name}{shape} {prefix.upper()}_IN_FLASH"
+    return f"/* {comment} */\n{declaration} = {{\n{body}\n}};"
 
 
-def unsigned(numbers: Sequence[int]) -> np.ndarray:
+def unsigned(numbers: Sequence[int] | np.ndarray) -> np.ndarray:
     """In the smallest type that holds them all."""
-    return np.array(numbers, np.min_scalar_type(max(numbers)))
+    return np.array(numbers, np.min_scalar_type(np.max(numbers)))
 
 
 def unsigned_type(largest: int) -> str:
     return f"{np.min_scalar_type(largest).name}_t"
 
 
-def flash_kind(largest: int) -> str:
-    """The suffix of the avr-libc `pgm_read_` macro that loads an `unsigned_type(largest)`."""
-    return {1: "byte", 2: "word", 4: "dword"}[np.min_scalar_type(largest).itemsize]
+def flash_kind(dtype: np.dtype) -> str:
+    """The suffix of the avr-libc `pgm_read_` macro that loads such a number."""
+    return "float" if dtype.kind == "f" else {1: "byte", 2: "word", 4: "dword"}[dtype.itemsize]
 
 
 class MacroNames:

@@ -11,7 +11,7 @@ from mempi_torch.policy.captions import feature_names
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.declarations.sensors import Sensor
-from mempi_torch.policy.storage import interface_to_data
+from mempi_torch.policy.storage import declarations_of
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 
@@ -57,9 +57,7 @@ def _lines(policy: Policy, name: str) -> Iterator[str]:
 
     settings = {
         "name": name,
-        **interface_to_data(interface),
-        "stationary": policy.stationary,
-        "after_horizon": policy.after_horizon,
+        **declarations_of(policy),
         "envelope": [limits and {"low": limits[0], "high": limits[1]} for limits in policy.envelope],
     }
     for key, value in settings.items():

@@ -1,24 +1,12 @@
-"""The controller as one Python file that needs only the standard library."""
+"""The controller as one Python file that needs only the standard library: its tables, and its plan."""
 
-from collections.abc import Sequence
-from itertools import product, starmap
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mempi_torch.deploy.export.layout import (
-    distinct_rows,
-    filter_sources,
-    reading_positions,
-    stage_after_last,
-    template_sections,
-)
-from mempi_torch.policy.captions import filter_name
-from mempi_torch.policy.controller import safe_command
-from mempi_torch.policy.declarations.features import features_of, half_turns
-from mempi_torch.policy.declarations.filters import LARGEST_CHANGE
-from mempi_torch.policy.declarations.interface import Interface
-from mempi_torch.policy.declarations.sensors import Sensor
-from mempi_torch.policy.envelope import limited_readings
+from mempi_torch.deploy.export.arithmetic import Table
+from mempi_torch.deploy.export.plan import Plan
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.templates import fill_template
@@ -28,123 +16,88 @@ from mempi_torch.runtime.templates import fill_template
 _BASE = 40
 # MicroPython needs room for a second copy of the literal that it is reading, so blocks are small.
 _SPLITS_IN_A_BLOCK, _NUMBERS_IN_A_BLOCK = 16, 1000
+_COMMENT_OR_FLOAT = re.compile(r"#.*|\b(\d+\.\d+(?:e[-+]\d+)?|\d+e[-+]\d+)")
 
 
 def python_module(policy: Policy, name: str) -> list[bytes]:
-    interface = policy.interface
-    sensors = zip(interface.sensors, reading_positions(interface), strict=True)
+    plan, inputs, actuators = Plan(policy), policy.interface.inputs, policy.interface.actuators
+    floats: dict[str, float] = {}
+    outside = "".join(
+        f"\n        # {note}\n        ({at}, {condition})," for at, note, condition in plan.limits
+    )
     text = fill_template(
         __package__,
         "policy.py",
         policy.tree is not None,
-        *template_sections(policy),
         name=name,
         time_step=policy.time_step,
-        readings=ascii(tuple((sensor.name, sensor.unit) for sensor in interface.inputs)),
-        commands=ascii(tuple((actuator.name, actuator.unit) for actuator in interface.actuators)),
-        safe_commands=ascii(tuple(map(safe_command, interface.actuators))),
-        labels=ascii(
-            tuple(dict(zip(s.labels, s.values or range(s.bins), strict=False)) for s in interface.inputs)
-        ),
-        sensors="\n".join(_sensor(sensor, position) for sensor, position in sensors),
-        envelope="".join(starmap(_limits, limited_readings(policy.envelope, interface.inputs))),
-        longest_lag=max(sensor.lag if sensor.change_of else 0 for sensor in interface.sensors),
-        **(_grid_fields(policy) if policy.tree is None else _tree_fields(policy, policy.tree)),
+        readings=ascii(tuple((sensor.name, sensor.unit) for sensor in inputs)),
+        commands=ascii(tuple((actuator.name, actuator.unit) for actuator in actuators)),
+        safe_commands=ascii(tuple(actuator.safe_command for actuator in actuators)),
+        reading_labels=ascii([dict(zip(s.labels, s.values or range(s.bins), strict=False)) for s in inputs]),
+        command_labels=ascii([dict(zip(a.labels, a.values, strict=False)) for a in actuators]),
+        filtered_commands=tuple(plan.filtered_commands.values()),
+        tables="\n".join(map(_definition, plan.tables)),
+        state="\n".join(f"        self.{f.name} = {f.zeros()}  # {f.comment}" for f in plan.state),
+        functions=_with_named_floats(plan.program, floats),
+        outside=_with_named_floats(outside, floats),
+        floats=f"[{', '.join(floats)}] = {_float32(floats.values())}" if floats else "",
+        base=_BASE,
+        numbers_in_a_block=_NUMBERS_IN_A_BLOCK,
+        **(dict(_tree_fields(policy, policy.tree)) if policy.tree else {}),
     )
     return [text.encode()]
 
 
-def _grid_fields(policy: Policy) -> dict[str, object]:
-    interface = policy.interface
-    rows, row_of_stage = distinct_rows(policy)
-    digits = next(count for count in range(1, 64) if _BASE**count >= interface.entries)
-    packed = max(count for count in range(1, 6) if interface.entries**count <= _BASE**digits)
-    cells = np.pad(rows.ravel(), (0, -rows.size % packed))
-    numbers = sum((cells[k::packed] * interface.entries**k for k in range(1, packed)), cells[::packed])
-    spelling = np.arange(interface.entries**packed)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE
-    text = (spelling + ord("0")).astype(np.uint8).take(numbers, axis=0).tobytes().decode()
-    width, has_shared_rows = digits * _NUMBERS_IN_A_BLOCK, len(rows) < len(row_of_stage)
-    return {
-        "actions": ascii(tuple(product(*(a.labels or a.values for a in interface.actuators)))),
-        "memory_values": interface.memory_values,
-        "memory_choices": interface.memory_choices,
-        "window_base": interface.window_base if interface.memory.kind == "window" else 0,
-        "window_holds_actions": bool(interface.memory.actions),
-        "row_of_stage": tuple(row_of_stage) if has_shared_rows else f"range({len(rows)})",
-        "stage_after_last": stage_after_last(policy),
-        "base": _BASE,
-        "digits": digits,
-        "packed": packed,
-        "entries": interface.entries,
-        "columns": interface.columns,
-        "numbers_in_a_block": _NUMBERS_IN_A_BLOCK,
-        "blocks": "\n".join(f'    b"{text[k : k + width]}",' for k in range(0, len(text), width)),
-    }
+def _with_named_floats(code: str, floats: dict[str, float]) -> str:
+    """With a name such as _3_1415927 for each float, which is added to `floats`; see `_float32`."""
+
+    def named(found: re.Match[str]) -> str:
+        if found[1] in (None, "0.0", "1.0"):
+            return found[0]
+        name = "_" + str(np.float32(found[1])).replace(".", "_").replace("-", "_minus_").replace("+", "")
+        floats[name] = float(found[1])
+        return name
+
+    return _COMMENT_OR_FLOAT.sub(named, code)
 
 
-def _tree_fields(policy: Policy, tree: Tree) -> dict[str, object]:
-    sensors, actuators = policy.interface.sensors, policy.interface.actuators
-    features = ["None"] * len(sensors)
-    for kind, k, _ in features_of(sensors):
-        features[k] = _float32(half_turns(sensors[k])) if kind in ("sine", "cosine") else f'"{kind}"'
-    nodes = [*range(tree.splits), *(-1 - entry for entry in policy.table[0].tolist())]
-    numbers = np.column_stack([tree.weights.cpu().numpy(), tree.thresholds.cpu().numpy()]).astype("<f4")
-    links = np.array(nodes, "<i4")[tree.children.cpu().numpy()]
-    splits = np.hstack([numbers.view("<i4"), links])
-    blocks = (splits[k : k + _SPLITS_IN_A_BLOCK] for k in range(0, len(splits), _SPLITS_IN_A_BLOCK))
-    roots = zip(tree.roots.tolist(), actuators, strict=True)
-    return {
-        "features": f"({', '.join(features)},)",
-        "split": f"<{numbers.shape[1]}f2i",
-        "split_bytes": 4 * splits.shape[1],
-        "splits_in_a_block": _SPLITS_IN_A_BLOCK,
-        "blocks": "\n".join(f"    {block.tobytes()!r}," for block in blocks),
-        "trees": ascii(tuple((nodes[root], a.labels or a.values) for root, a in roots)),
-        **_filter_fields(policy.interface),
-    }
-
-
-def _filter_fields(interface: Interface) -> dict[str, object]:
-    sources, lines = filter_sources(interface), []
-    for position in sources.readings:
-        sensor = interface.inputs[position]
-        wrap = _float32([sensor.wrap[0], sensor.period]) if sensor.wrap else None
-        lines.append(f"    ({position}, {wrap}),")
-    for position in sources.actuators:
-        actuator = interface.actuators[position]
-        labels = ascii(dict(zip(actuator.labels, actuator.values, strict=False)))
-        lines.append(f"    ({position}, {_float32([actuator.safe or 0.0])}[0], {labels}),")
-    filters = zip(sources.of_filter, interface.filters, strict=True)
-    return {
-        "filtered_readings": "\n".join(lines[: len(sources.readings)]),
-        "filtered_commands": "\n".join(lines[len(sources.readings) :]),
-        "filters": "\n".join(f"    ({k}, {2**one.shift}),  # {filter_name(one)!a}" for k, one in filters),
-        "largest_change": _float32([LARGEST_CHANGE]),
-    }
-
-
-def _float32(numbers: Sequence[float]) -> str:
-    patterns = np.array(numbers, np.float32).view(np.uint32).tolist()
+def _float32(numbers: Iterable[float]) -> str:
+    patterns = np.array(list(numbers), np.float32).view(np.uint32).tolist()
     # One list, since MicroPython cannot make a call with more than 255 arguments.
     return f"_float32([{', '.join(f'0x{bits:08X}' for bits in patterns)}])"
 
 
-def _limits(position: int, sensor: Sensor, low: float, high: float) -> str:
-    numbers = _float32([low, high, sensor.period if sensor.wrap else 0])
-    return f"\n    ({position}, {numbers}),  # {low:.4g} to {high:.4g}"
+def _definition(table: Table) -> str:
+    comment, name, values = table
+    if name == "table":
+        text = _packed(values)
+    elif values.dtype == np.float32:
+        text = f"{_float32(values)}  # {', '.join(f'{number:g}' for number in values)}"
+    else:
+        text = repr(tuple(values.tolist()))
+    return f"# {comment}\n_{name} = {text}"
 
 
-def _sensor(sensor: Sensor, position: int) -> str:
-    comment = ascii(sensor.name)
-    for field in ("edges", "wrap", "values"):
-        if numbers := getattr(sensor, field):
-            comment += f"; {field} {', '.join(f'{number:g}' for number in numbers)}"
-    fields = (
-        position,
-        sensor.lag if sensor.change_of else 0,
-        sensor.bins,
-        _float32(sensor.edges) if sensor.count is None else None,
-        _float32([sensor.wrap[0], sensor.period]) if sensor.wrap else None,
-        _float32(sensor.values) if sensor.values else None,
-    )
-    return f"    # {comment}\n    ({', '.join(map(str, fields))}),"
+def _packed(rows: np.ndarray) -> str:
+    """A `_Packed` table, which the template describes."""
+    entries = int(rows.max()) + 1
+    digits = next(count for count in range(1, 64) if _BASE**count >= entries)
+    packed = max(count for count in range(1, 6) if entries**count <= _BASE**digits)
+    cells = np.pad(rows.ravel(), (0, -rows.size % packed))
+    numbers = sum((cells[k::packed] * entries**k for k in range(1, packed)), cells[::packed])
+    spelling = np.arange(entries**packed)[:, None] // _BASE ** np.arange(digits)[::-1] % _BASE
+    text = (spelling + ord("0")).astype(np.uint8).take(numbers, axis=0).tobytes().decode()
+    width = digits * _NUMBERS_IN_A_BLOCK
+    blocks = "".join(f'    b"{text[k : k + width]}",\n' for k in range(0, len(text), width))
+    return f"_Packed(columns={rows.shape[1]}, {entries=}, {digits=}, {packed=}, blocks=(\n{blocks}))"
+
+
+def _tree_fields(policy: Policy, tree: Tree) -> Iterator[tuple[str, object]]:
+    nodes = [*range(tree.splits), *(-1 - entry for entry in policy.table[0].tolist())]
+    numbers = np.column_stack([tree.weights.cpu().numpy(), tree.thresholds.cpu().numpy()]).astype("<f4")
+    splits = np.hstack([numbers.view("<i4"), np.array(nodes, "<i4")[tree.children.cpu().numpy()]])
+    blocks = (splits[k : k + _SPLITS_IN_A_BLOCK] for k in range(0, len(splits), _SPLITS_IN_A_BLOCK))
+    yield "split", f'"<{numbers.shape[1]}f2i", {4 * splits.shape[1]}, {_SPLITS_IN_A_BLOCK}'
+    yield "blocks", "\n".join(f"    {block.tobytes()!r}," for block in blocks)
+    yield "roots", tuple(nodes[root] for root in tree.roots.tolist())

@@ -7,7 +7,6 @@ from numbers import Real
 
 import numpy as np
 
-from mempi_torch.deploy.export.layout import reading_positions
 from mempi_torch.policy.declarations.features import features_of
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
@@ -77,7 +76,7 @@ def reading_scales(policy: Policy, chosen: Mapping[str, float]) -> list[float]:
             f"scale: {name!r} needs a number of counts per unit from 1e-9 to 1e9, not {scale!r}",
         )
     users: list[list[tuple[Sensor, tuple[float, float] | None]]] = [[] for _ in names]
-    for k, position in enumerate(reading_positions(interface)):
+    for k, position in enumerate(interface.reading_positions):
         users[position].append((interface.sensors[k], usual.get(k)))
     for one, reach in zip(interface.filters, filter_reaches(policy), strict=True):
         if one.kind == "change":

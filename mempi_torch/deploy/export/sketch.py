@@ -12,10 +12,8 @@ from textwrap import wrap
 
 import numpy as np
 
-from mempi_torch.deploy.export.c_header import c_header, c_parts
-from mempi_torch.deploy.export.c_numbers import Integers, Numbers
-from mempi_torch.deploy.export.c_parts import Parts
-from mempi_torch.deploy.export.c_syntax import Array, MacroNames, string_literal
+from mempi_torch.deploy.export.c_header import Header, port_comment
+from mempi_torch.deploy.export.c_syntax import MacroNames, array_definition, string_literal
 from mempi_torch.deploy.export.integer_controller import IntegerController
 from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.trials import trial_readings
@@ -38,15 +36,14 @@ _READS = re.compile(rb"read_sensors\s*\(\s*(float|int32_t)\b")
 
 def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -> None:
     """Write the sketch that is named after `folder`. Its .ino and .ini files are the user's, and are kept."""
-    name, parts = folder.name, c_parts(source, folder.name)
-    numbers, description = parts.numbers, _description(parts.numbers, period)
+    name, header = folder.name, Header(source, folder.name)
+    interface, numbers, description = header.plan.interface, header.plan.numbers, _description(header, period)
     baud = _baud(description)
     if baud != BAUD:
         missing = ", and it will still miss rows" * (_share_on_the_wire(description, baud) > 1)
         warnings.warn(f"for so short a period, `mempi record` needs --baud {baud}{missing}", stacklevel=2)
-    warn_of_moving_safe_commands(parts.policy)
-    arrays = list(parts.arrays())
-    fields = {"name": name, "NAME": parts.upper, "number": numbers.c_type, "baud": baud}
+    warn_of_moving_safe_commands(header.plan.policy)
+    fields = {**header.fields, "baud": baud}
     first = replace(description, format_version=FIRST_VERSION)
     telemetry = fill_template(
         __package__,
@@ -57,46 +54,48 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -
         first_row_checksum=f"0x{first.checksum:04X}",
         **fields,
     )
+    tables = {f"{name}_{table.name}": table.values.tobytes() for table in header.tables}
+    draws = [
+        header.printer.expression(f"_actuator_{k}[choice]").replace("[choice]", f"[below({len(values)}UL)]")
+        for k, values in enumerate(numbers.commands)
+    ]
     loop = fill_template(
         __package__,
         "loop.h",
         False,
         numbers.kind,
         period_us=description.period_us,
-        safe=", ".join(map(numbers.literal, numbers.safe)),
+        safe=", ".join(header.printer.expression(numbers.literal(safe)) for safe in numbers.safe),
         board=fill_template(__package__, "board.h", **fields),
         telemetry=telemetry,
         watchdog_ms=int(np.clip(2 * description.period_us / 1000, *_WATCHDOG_MS)),
         most_faults=max(ceil(_FAULTS_US / description.period_us), _FEWEST_FAULTS),
-        cases=Array(
-            "Steps from a reset: the readings, and then the commands", "cases", _cases(numbers)
-        ).definition(name),
-        failing_case=_FAILING_CASE,
-        tables="\n".join(f"  crc = add_table(crc, {name}_{a.name}, sizeof {name}_{a.name});" for a in arrays),
-        crc_start=f"0x{CRC_START:04X}",
-        table_checksum=f"0x{crc_hqx(b''.join(array.values.tobytes() for array in arrays), CRC_START):04X}",
-        draws="\n".join(
-            f"    drawn[{k}] = {numbers.load(f'&{name}_actuator_{k}[below({len(values)}UL)]')};"
-            for k, values in enumerate(numbers.commands)
+        cases=array_definition(
+            name, "Steps from a reset: readings, and then commands", "cases", _cases(header)
         ),
+        failing_case=_FAILING_CASE,
+        tables="\n".join(f"  crc = add_table(crc, {table}, sizeof {table});" for table in tables),
+        crc_start=f"0x{CRC_START:04X}",
+        table_checksum=f"0x{crc_hqx(b''.join(tables.values()), CRC_START):04X}",
+        draws="\n".join(f"    drawn[{k}] = {draw};" for k, draw in enumerate(draws)),
         **fields,
     )
-    write_atomically(folder / f"{name}.h", b"".join(c_header(source, name)))
+    write_atomically(folder / f"{name}.h", header.text().encode())
     write_atomically(folder / f"{name}_loop.h", loop)
     if not (folder / "platformio.ini").exists():
         write_atomically(folder / "platformio.ini", fill_template(__package__, "platformio.ini", **fields))
     own = folder / f"{name}.ino"
     if not own.exists():
-        unset = "INT32_MIN" if isinstance(numbers, Integers) else "NAN"
-        readings = _port_lines(parts, "READING", parts.interface.inputs, f"readings[{{}}] = {unset};  //")
-        commands = _port_lines(parts, "COMMAND", parts.interface.actuators, "// commands[{}] is")
+        unset = "INT32_MIN" if header.rounded else "NAN"
+        readings = _port_lines(header, "READING", interface.inputs, f"readings[{{}}] = {unset};  //")
+        commands = _port_lines(header, "COMMAND", interface.actuators, "// commands[{}] is")
         text = fill_template(
             __package__, "sketch.ino", False, numbers.kind, readings=readings, commands=commands, **fields
         )
         write_atomically(own, text)
-    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != numbers.c_type:
+    elif (kept := _READS.search(own.read_bytes())) and kept[1].decode() != numbers.type:
         warnings.warn(
-            f"{own.name} is kept, but it reads {kept[1].decode()} and the headers take {numbers.c_type}; "
+            f"{own.name} is kept, but it reads {kept[1].decode()} and the headers take {numbers.type}; "
             "floats are in units and integers in counts, so rewrite it, or export under another name",
             stacklevel=2,
         )
@@ -113,8 +112,8 @@ def warn_of_moving_safe_commands(policy: Policy) -> None:
             )
 
 
-def _description(numbers: Numbers, period: float | None) -> Description:
-    seconds, interface = numbers.policy.time_step if period is None else period, numbers.policy.interface
+def _description(header: Header, period: float | None) -> Description:
+    seconds, interface = header.plan.policy.time_step if period is None else period, header.plan.interface
     require(
         seconds is not None, "the policy's simulator declares no time_step; give the seconds with --period"
     )
@@ -127,7 +126,7 @@ def _description(numbers: Numbers, period: float | None) -> Description:
         round(seconds * 1e6),
         [sensor.name for sensor in interface.inputs],
         [actuator.name for actuator in interface.actuators],
-        numbers.scales["READING"] + numbers.scales["COMMAND"] if numbers.scales else None,
+        header.rounded.reading_scales + header.rounded.command_scales if header.rounded else None,
     )
 
 
@@ -144,26 +143,24 @@ def _literal(text: str) -> str:
     return "\n".join(f"    {string_literal(piece)}" for piece in pieces)
 
 
-def _cases(numbers: Numbers) -> np.ndarray:
+def _cases(header: Header) -> np.ndarray:
     """[cases, readings + commands], by the reference controllers. In one, the sensors fail."""
-    policy, rows = numbers.policy, []
+    policy, rows = header.plan.policy, []
     trials = trial_readings(policy, (_CASES,), np.random.default_rng(0)).astype(np.float32).tolist()
-    if isinstance(numbers, Integers):
-        rounded = IntegerController(numbers.rounded)
+    if header.rounded:
+        rounded = IntegerController(header.rounded)
         for k, counts in enumerate(map(rounded.counts, trials)):
             rows.append([*(counts or ()), *rounded.step_counts(None if k == _FAILING_CASE else counts)])
-        return numbers.array(rows)
+        return np.array(rows, "<i4")
     controller = Controller(policy)
     for k, readings in enumerate(trials):
         commands = controller.step([np.nan] * len(readings) if k == _FAILING_CASE else readings)
-        pairs = zip(policy.interface.actuators, commands, strict=True)
-        rows.append([*readings, *(a.values[a.labels.index(c)] if a.labels else c for a, c in pairs)])
-    return numbers.array(rows)
+        rows.append([*readings, *map(Actuator.number, policy.interface.actuators, commands)])
+    return np.array(rows, "<f4")
 
 
-def _port_lines(parts: Parts, kind: str, ports: Sequence[Sensor | Actuator], form: str) -> str:
-    lines = []
-    for port, macro in zip(ports, parts.port_macros(kind, MacroNames())[2:], strict=True):
-        unit = f" in {string_literal(port.unit)}" if port.unit else ""
-        lines.append(f"  {form.format(macro)} {string_literal(port.name)}{unit}")
-    return "\n".join(lines)
+def _port_lines(header: Header, kind: str, ports: Sequence[Sensor | Actuator], form: str) -> str:
+    macros = header.port_macros(kind, ports, MacroNames())[2:]
+    return "\n".join(
+        f"  {form.format(m)} {port_comment(port)}" for m, port in zip(macros, ports, strict=True)
+    )

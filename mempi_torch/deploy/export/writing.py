@@ -7,14 +7,14 @@ from pathlib import Path
 
 from mempi_torch.deploy.export.formats import FORMATS, content_of
 from mempi_torch.deploy.export.onnx_model import onnx_envelope
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.sketch import write_sketch
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import replacing, write_atomically
 from mempi_torch.runtime.errors import require
 
 # A file with one of these names would be found in place of a library that the export itself uses.
-_LIBRARY_FILES = {"array.py", "bisect.py", "struct.py", "stdint.h", "string.h"}
+_LIBRARY_FILES = {"array.py", "struct.py", "stdint.h", "string.h"}
 _SKETCH_LIBRARIES = {"arduino", "binary", "math", "print", "stdio", "stdlib", "stream", "string"}
 
 
@@ -38,7 +38,7 @@ def export_policy(
     period: the seconds between a sketch's steps. By default the simulator's `time_step`.
     """
     require_exportable(format, name, integer, scales, period)
-    source = rounded(policy, scales) if integer else policy
+    source = Rounded(policy, scales) if integer else policy
     if format == "arduino":
         write_sketch(source, Path(out) / name, period)
         return Path(out) / name

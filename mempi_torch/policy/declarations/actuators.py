@@ -49,5 +49,21 @@ class Actuator:
             return cls(name, range(choices))
         return cls(name, range(len(choices)), labels=choices)
 
+    def command(self, index: int) -> float | str:
+        """What a controller gives for the value at `index`: its label, if it has one."""
+        return (self.labels or self.values)[index]
+
+    @property
+    def safe_command(self) -> float | str:
+        assert self.safe is not None
+        return self.command(self.values.index(self.safe)) if self.labels else self.safe
+
+    def number(self, command: float | str) -> float:
+        """A command or its label, as a number."""
+        if isinstance(command, str):
+            require(command in self.labels, f"actuator {self.name!r} has no label {command!r}")
+            return self.values[self.labels.index(command)]
+        return finite_numbers([command], f"the command of {self.name!r}")[0]
+
     def describe_value(self, index: int) -> str:
         return self.labels[index] if self.labels else f"{self.values[index]:g}"

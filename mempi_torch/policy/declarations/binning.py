@@ -67,12 +67,9 @@ class Signals:
     """One value for each sensor: its reading, or for a change sensor a difference of readings."""
 
     def __init__(self, interface: Interface) -> None:
-        position = {sensor.name: k for k, sensor in enumerate(interface.inputs)}
-        self._sources = [
-            (position[sensor.change_of or sensor.name], sensor.lag if sensor.change_of else 0)
-            for sensor in interface.sensors
-        ]
-        self._history: deque[Sequence[Tensor]] = deque(maxlen=1 + max(lag for _, lag in self._sources))
+        lags = [sensor.lag if sensor.change_of else 0 for sensor in interface.sensors]
+        self._sources = list(zip(interface.reading_positions, lags, strict=True))
+        self._history: deque[Sequence[Tensor]] = deque(maxlen=1 + max(lags))
 
     def reset(self) -> None:
         self._history.clear()

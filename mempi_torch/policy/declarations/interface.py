@@ -84,6 +84,12 @@ class Interface:
         return tuple(sensor for sensor in self.sensors if sensor.change_of is None)
 
     @cached_property
+    def reading_positions(self) -> list[int]:
+        """For each sensor, the position of the reading that it takes, or of which it is the change."""
+        position = {sensor.name: k for k, sensor in enumerate(self.inputs)}
+        return [position[sensor.change_of or sensor.name] for sensor in self.sensors]
+
+    @cached_property
     def observations(self) -> int:
         return prod(sensor.bins for sensor in self.sensors)
 

@@ -8,7 +8,7 @@ from math import inf, nan, pi
 import numpy as np
 import torch
 
-from mempi_torch.deploy.export.layout import STATUSES
+from mempi_torch.deploy.export.plan import STATUSES
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.interface import Interface

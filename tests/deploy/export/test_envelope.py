@@ -11,7 +11,7 @@ import pytest
 
 from mempi_torch import MempiError, Sensor, export_policy, load_policy, save_policy
 from mempi_torch.deploy.export.integer_controller import IntegerController
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.policy.envelope import OPEN, outside
 from tests.deploy.export.cases import POLICIES, RANGE, TORQUE, WALL, as_float32, random_policy
 from tests.deploy.export.test_c_header import BUILDS, build, output
@@ -67,7 +67,7 @@ def test_c_agrees(tmp_path, compiler):
 def test_integer_c_agrees(tmp_path):
     export_policy(POLICY, "c", tmp_path, integer=True)
     cases = [case for case in BY_HAND if np.all(np.abs(case[0]) < 1e3)]
-    counts = np.array([IntegerController(rounded(POLICY)).counts(row) for row, _ in cases], "<i4")
+    counts = np.array([IntegerController(Rounded(POLICY)).counts(row) for row, _ in cases], "<i4")
     program = build(tmp_path, BUILDS["sanitized"], main=MAIN % "int32_t")
     assert list(output(program, stdin=counts.tobytes())) == [first(names) for _, names in cases]
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from mempi_torch import Actuator, Controller, Memory, Policy, export_policy
 from mempi_torch.deploy.export.integer_controller import IntegerController
-from mempi_torch.deploy.export.rounding import GUARD_BITS, rounded
+from mempi_torch.deploy.export.rounding import GUARD_BITS, Rounded
 from mempi_torch.policy.declarations.filters import Filter
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.tree import Tree
@@ -76,7 +76,7 @@ def test_filters_follow_the_commands_that_were_applied(tmp_path):
     np.testing.assert_array_equal(np.frombuffer(written, np.float32), numbers.ravel())
 
     export_policy(policy, "c", tmp_path, integer=True)
-    integer = IntegerController(rounded(policy))
+    integer = IntegerController(Rounded(policy))
     counts, commands = list(map(integer.counts, readings)), np.multiply(commands, 900).astype(int)
     commands[5::9], commands[6::9] = 2**31 - 1, -(2**31)
     program = build(tmp_path, BUILDS["sanitized"], main=OVERRIDING % "int32_t")
@@ -121,7 +121,7 @@ def test_a_slow_filter_neither_drifts_nor_sticks_in_days_at_100_hz(tmp_path, int
     program = build(tmp_path, ["gcc", "-O2", f"-DNUMBER={number}", f"-DSPEED={speed}u"], main=main)
     *moving, standing = np.array(output(program).split(), float).reshape(-1, 2)
     if integer:
-        gains = rounded(policy, {"height": 1}).filter_gains
+        gains = Rounded(policy, {"height": 1}).filter_gains
         assert (standing // 2**GUARD_BITS == 0).all()
         moving = moving / 2.0 ** np.add(gains, [0, 16])
     else:
@@ -142,7 +142,7 @@ def test_integer_filters_stay_within_two_codes_of_the_formula(shift, unit, value
     policy = replace(
         policy, tree=replace(policy.tree, typical=policy.tree.typical * torch.tensor([unit, 1, 1]))
     )
-    integers = rounded(policy)
+    integers = Rounded(policy)
     controller, (scale,), (by_command,) = (
         IntegerController(integers),
         integers.reading_scales,
@@ -156,7 +156,7 @@ def test_integer_filters_stay_within_two_codes_of_the_formula(shift, unit, value
         controller.step_counts([now])
         command = rng.choice(values)
         controller.applied_counts([round(command * by_command)])
-        assert abs(controller.filters - exact * gains).max() <= 2 * 2**GUARD_BITS
+        assert abs(controller.state.filters - exact * gains).max() <= 2 * 2**GUARD_BITS
 
 
 def test_a_split_on_the_difference_of_two_close_filters_survives_rounding():
@@ -165,14 +165,14 @@ def test_a_split_on_the_difference_of_two_close_filters_survives_rounding():
     policy, steps = one_split(filters, [1, -0.997], 0, [1, 1]), np.arange(400)
     readings = (np.sin(steps / 25) + 0.5 * np.sin(steps / 3))[:, None].tolist()
     expected = np.ravel(list(map(Controller(policy).step, readings)))
-    found = np.ravel(list(map(IntegerController(rounded(policy)).step, readings)))
+    found = np.ravel(list(map(IntegerController(Rounded(policy)).step, readings)))
     assert 0.1 < expected.mean() < 0.9 and (found == expected).mean() > 0.93
 
 
 def test_a_filter_that_is_nearly_always_0_has_room_for_its_rare_jump():
     filters = [Filter("change", "height", 0), Filter("command", "switch", 0)]
     policy = one_split(filters, [0.1, -1], 0.5, [1e-9, 1])
-    controller = IntegerController(rounded(policy))
+    controller = IntegerController(Rounded(policy))
     assert [controller.step([x])[0] for x in (0, 4, 10, 24, 24, 30, 46)] == [0, 0, 1, 0, 0, 1, 1]
 
 

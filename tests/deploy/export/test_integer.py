@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from benchmarks.export import avr
 from mempi_torch import Actuator, Controller, MempiError, Sensor, export_policy
 from mempi_torch.deploy.export.integer_controller import IntegerController
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import as_ratio, decimal_scale
 from mempi_torch.deploy.export.trials import trial_readings
 from tests.deploy.export.cases import GEAR, POLICIES, RANGE, TORQUE, as_numbers, episodes, play, random_policy
@@ -36,7 +36,7 @@ INTEGER_RUNNER = (
 def trial(case):
     """The rounded policy, and counts: the float tests' readings, the neighbours of marks, and extremes."""
     policy, readings = CASES[case]
-    integers, rng = rounded(policy), np.random.default_rng(0)
+    integers, rng = Rounded(policy), np.random.default_rng(0)
     counts = IntegerController(integers).counts
     found = [list(map(counts, episode[:100])) for episode in (readings or episodes(case))[-20:]]
     marks = [mark + step for marks in integers.marks for mark in marks[:12] for step in (-1, 0, 1)]
@@ -82,7 +82,7 @@ def test_an_avr_and_a_cortex_m_give_the_same_commands(tmp_path, case):
 @pytest.mark.parametrize(("learned", "flash", "cycles"), [(False, 700, 400), (True, 6000, 4000)])
 def test_flash_and_simulated_cycles(tmp_path, learned, flash, cycles):
     sensors, actuators = [Sensor.learned(f"x{k}") for k in range(8)], [TORQUE, Actuator("steer", range(9))]
-    integers = rounded(random_tree(sensors, actuators, 254, depth=9)[0] if learned else POLICIES["pendulum"])
+    integers = Rounded(random_tree(sensors, actuators, 254, depth=9)[0] if learned else POLICIES["pendulum"])
     counts = avr.trial_episodes(integers, 300)
     measured = avr.measure(integers, counts, tmp_path)
     assert avr.disagreements(integers, counts, measured) == 0
@@ -91,7 +91,7 @@ def test_flash_and_simulated_cycles(tmp_path, learned, flash, cycles):
 
 def agreement(policy, readings, scales=None):
     """The share of steps with the commands and the status of the float controller."""
-    found = play(IntegerController(rounded(policy, scales)), readings)
+    found = play(IntegerController(Rounded(policy, scales)), readings)
     numbers = np.array([[*commands, avr.STATUSES.index(status)] for commands, status in found])
     return np.isclose(numbers, as_numbers(policy, play(Controller(policy), readings))).all(1).mean()
 
@@ -109,7 +109,7 @@ def test_declared_bins_act_as_the_float_controller_does(case):
 def test_a_reading_on_a_decimal_edge_falls_above_it_and_one_count_less_below():
     sensor = Sensor("x", [-0.7, -0.1, 0, 0.1, 0.3, 123.456])
     policy = replace(random_policy([sensor], [Actuator.discrete("bin", 7)]), table=torch.arange(7)[None])
-    controller = IntegerController(rounded(policy))
+    controller = IntegerController(Rounded(policy))
     for k, edge in enumerate(sensor.edges):
         (count,) = controller.counts([edge])
         assert (controller.step_counts([count - 1]), controller.step_counts([count])) == ([k], [k + 1])

@@ -56,13 +56,6 @@ def test_agrees_on_an_interpreter_without_packages(tmp_path, interpreter):
         assert tuple(got_commands) == commands or got_commands == pytest.approx(commands, rel=1e-6)
 
 
-def test_agrees_without_the_bisect_module(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "bisect", None)
-    controller = exported("pendulum", tmp_path)["Controller"]()
-    monkeypatch.undo()
-    assert play(controller, episodes("pendulum")) == reference("pendulum")
-
-
 def test_takes_labels_none_and_numpy_values(tmp_path):
     readings = [
         ["reverse", 0.3],

@@ -12,8 +12,8 @@ import pytest
 
 from benchmarks.export import boards
 from mempi_torch import Actuator, Controller, export_policy
-from mempi_torch.deploy.export.c_header import c_parts
-from mempi_torch.deploy.export.rounding import rounded
+from mempi_torch.deploy.export.c_header import Header
+from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.recording.telemetry import description_in
 from mempi_torch.sysid.logs.robot_log import read_robot_log
 from simulators.pendulum import Pendulum
@@ -143,7 +143,7 @@ def test_an_ino_file_of_the_last_release_still_controls_from_power_up(tmp_path, 
 def test_one_wrong_bit_in_any_table_fails_the_self_test(tmp_path, tools, integer):
     command, image = flashed(tmp_path, tools, integer=integer), tmp_path / "policy" / "sketch.bin"
     sound = image.read_bytes()
-    for array in c_parts(rounded(POLICY) if integer else POLICY, "policy").arrays():
+    for array in Header(Rounded(POLICY) if integer else POLICY, "policy").tables:
         damaged = bytearray(sound)
         damaged[sound.index(array.values.tobytes()) + array.values.nbytes - 4] ^= 1
         image.write_bytes(damaged)
