@@ -29,6 +29,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
         __package__,
         "policy.py",
         policy.tree is not None,
+        *["filters"] * bool(policy.interface.filters),
         name=name,
         time_step=policy.time_step,
         readings=ascii(tuple((sensor.name, sensor.unit) for sensor in inputs)),
