@@ -16,11 +16,11 @@ from mempi_torch import load_policy
     ],
 )
 def test_pendulum(mempi, gymnasium_returns, tmp_path, words, readings, target):
-    mempi("train", *words.split(), "hydra.run.dir=run")
+    mempi("train", *words.split(), "evaluation_episodes=20", "hydra.run.dir=run")
     assert mean(gymnasium_returns(tmp_path / "run", "Pendulum-v1", readings=readings)) >= target
     assert "stationary" not in words or load_policy(tmp_path / "run").table.numel() <= 150
 
 
 def test_cartpole(mempi, gymnasium_returns, tmp_path):
-    mempi("train", "env=cartpole", "iterations=4", "hydra.run.dir=run")
+    mempi("train", "env=cartpole", "iterations=4", "evaluation_episodes=20", "hydra.run.dir=run")
     assert mean(gymnasium_returns(tmp_path / "run", "CartPole-v1", range(30))) >= 490

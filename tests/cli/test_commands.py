@@ -2,34 +2,13 @@ import csv
 import json
 import re
 import runpy
-from dataclasses import asdict
-from pathlib import Path
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from mempi_torch import load_policy
-from mempi_torch.cli.configuration import CONFIG_FOLDER, composed
-from mempi_torch.policy_iteration.learners.contract import Settings
-from mempi_torch.training.config import Config, typed
 
 SMALL = ("episodes=200", "iterations=2", "env.state_resolution=24")
-
-
-@pytest.mark.parametrize(
-    "path", sorted(CONFIG_FOLDER.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}={path.stem}"
-)
-def test_every_config_composes_and_matches_the_python_defaults(path: Path):
-    needed = {
-        "file": ["env.path=x"],
-        "log": ["env.path=x"],
-        "mujoco": ["env.path=x"],
-        "gym": ["env.id=x"],
-    }.get(path.stem, [])
-    config = typed(Config, composed([f"{path.parent.name}={path.stem}", *needed]))
-    if path.parent.name == "algo":
-        assert config.algo == {"name": path.stem, **asdict(type(config.options)())}
-        assert config.settings == Settings()
 
 
 def test_a_run_writes_its_files_and_curves(mempi, tmp_path):

@@ -3,7 +3,7 @@ import torch
 
 from mempi_torch.cli import devices
 
-SMALL = {"tiny": ("env=tiger", {"algo": "model_based", "options": {"effort": 0}})}
+SMALL = {"tiny": ("env=tiger horizon=3", {"algo": "model_based", "options": {"effort": 0}})}
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import random
 from copy import deepcopy
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from omegaconf import OmegaConf
 
 from mempi_torch import Memory, MempiError, random_model, train
 from mempi_torch.cli.configuration import composed
+from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.training.config import Config
@@ -20,19 +22,24 @@ from mempi_torch.training.trainer import Trainer
 from mempi_torch.training.values import checked
 
 NEEDS = {"file": "env.path=m.pomdp", "log": "env.path=log.csv", "gym": "env.id=FrozenLake-v1"}
+FILES = sorted(CONFIG_FOLDER.glob("*/*.yaml"))
 ANY_NUMBER = {"name", "seed", "env.g"}
 SHARES = {"smooth", "epsilon", "discount", "env.slip", "env.accuracy"}
+
+
+def choosing(path):
+    return [f"{path.parent.name}={path.stem}", *NEEDS.get(path.stem, "").split()]
 
 
 def keys():
     """(the words that choose a file, one of its keys, that key's default)"""
     seen = set()
-    for path in [CONFIG_FOLDER / "config.yaml", *sorted(CONFIG_FOLDER.glob("*/*.yaml"))]:
+    for path in [CONFIG_FOLDER / "config.yaml", *FILES]:
         group, content = path.parent.name, OmegaConf.to_container(OmegaConf.load(path))
         if path.parent == CONFIG_FOLDER:
             yield from (([], k, v) for k, v in content.items() if k not in ("defaults", "hydra"))
         elif group != "experiment" and "defaults" not in content:
-            words = [f"{group}={path.stem}", *NEEDS.get(path.stem, "").split()]
+            words = choosing(path)
             for key, default in content.get(group, content).items():
                 if (group, key) not in seen or key not in ("_target_", "name", "kind"):
                     yield words, f"{group}.{key}", default
@@ -78,7 +85,18 @@ def sound(*words):
 
 
 def on_a_small_problem(words):
-    return words if words and words[0].startswith("env=") else ["env=random", *words]
+    return words if words and words[0].startswith(("env=", "experiment=")) else ["env=random", *words]
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}={path.stem}")
+def test_every_config_composes_and_matches_the_python_defaults(path):
+    config = checked(Config, deepcopy(sound(*on_a_small_problem(choosing(path)))))
+    if path.parent.name == "algo":
+        assert config.algo == {"name": path.stem, **asdict(type(config.options)())}
+
+
+def test_the_shared_keys_have_the_python_defaults():
+    assert checked(Config, deepcopy(sound())).settings == Settings()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -61,6 +61,7 @@ def test_a_target_out_of_reach_is_not_reported_as_reached():
 
 def test_model_free_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(published, "EPISODES", 250)
+    monkeypatch.setattr("mempi_torch.policy_iteration.learners.state_informed.SEARCH_EFFORT", 0)
     monkeypatch.setattr(model_free, "_EPSILONS", (0.5,))
     reproduce(tmp_path, quick=True, only=["model_free", "epsilon"])
     for method in ("state-informed", "state-informed, literal", "observation-only", "LSPI", "REINFORCE"):

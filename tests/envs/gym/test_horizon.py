@@ -8,7 +8,7 @@ from mempi_torch.envs.gym.simulator import GymSimulator
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.parametrize("length", [1, 30, 1100])
+@pytest.mark.parametrize("length", [1, 30, 1010])
 def test_an_end_by_the_clock_becomes_the_horizon(lift, length):
     assert GymSimulator(lift(None, over=lambda self: self.clock == length)).horizon == length
 

@@ -156,7 +156,8 @@ SCRIPT = """
 import os, re, signal, sys, gymnasium, numpy as np
 from mempi_torch.envs.gym.vector import break_even
 from mempi_torch.envs.gym.vector.copies import Recipe
-from mempi_torch.envs.gym.vector.vector_env import VectorEnv
+from mempi_torch.envs.gym.vector.dispatch import Dispatcher
+from mempi_torch.envs.gym.vector.shards import Shard
 
 print("script", flush=True)
 HOME = os.getpid()
@@ -174,9 +175,10 @@ class Stuck(gymnasium.Env):
 
 gymnasium.register("Stuck-v0", "__main__:Stuck")
 break_even.PAYS_AFTER = break_even.LEAST_SHARE = 1e-9
-envs = VectorEnv(Recipe("Stuck-v0", movable=True), 2)
+envs = Dispatcher(Shard(Recipe("Stuck-v0", movable=True)), 2)  # a VectorEnv would import torch
 for action in (0, 1):
-    envs.reset(2, 0)
+    envs.clear(2)
+    envs.start(np.arange(2), 0, ())
     envs.step(np.arange(2), np.full((2, 1), action))
 """
 

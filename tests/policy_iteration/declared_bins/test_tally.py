@@ -1,5 +1,6 @@
 from collections import Counter
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -63,6 +64,4 @@ def test_unseen_columns_copy_a_neighbour_or_are_safe(sensor, memory, expected):
 def test_many_keys_are_counted_exactly(distinct):
     keys = torch.randint(distinct, (300_000,), generator=torch.Generator().manual_seed(0)) * 1_000_003
     counted = tally(keys, 2**62)
-    assert list(zip(counted.keys.tolist(), counted.counts.tolist(), strict=True)) == sorted(
-        Counter(keys.tolist()).items()
-    )
+    np.testing.assert_array_equal(torch.stack(counted[:2]), np.unique(keys.numpy(), return_counts=True))

@@ -42,7 +42,7 @@ def test_a_stationary_table_can_count_with_learned_memory():
 
 
 def test_cells_that_the_policy_cannot_reach_are_marked():
-    seen = train(tiger(horizon=3), "model_based").policy.seen
+    seen = train(tiger(horizon=3), "model_based", options={"effort": 0}).policy.seen
     assert seen.tolist() == [[False, False, True], [True, True, False], [True, True, False]]
 
 

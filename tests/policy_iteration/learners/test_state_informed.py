@@ -47,7 +47,7 @@ def test_one_stage(stationary):
 
 @pytest.mark.parametrize("memory", [Memory("learned", 3), Memory("window", 3, actions=True)])
 def test_memory_makes_the_tiger_pay(memory):
-    assert train(tiger(horizon=6), iterations=2).summary["return"] < 0
+    assert train(tiger(horizon=6), iterations=2, options={"effort": 0}).summary["return"] < 0
     assert train(tiger(horizon=6), memory=memory, iterations=3).summary["return"] > 3
 
 
@@ -73,20 +73,18 @@ def test_optimism_finds_a_distant_goal_that_caution_misses():
 
 
 def test_the_best_iterate_is_kept():
+    small = {"episodes": 20, "horizon": 40, "evaluation_episodes": 4}
+
     def run(keep_best):
         options = {"keep_counts": False, "keep_best": keep_best}
-        return train(Pendulum(state_resolution=8), episodes=20, iterations=8, horizon=40, options=options)
+        return train(Pendulum(state_resolution=8), iterations=8, options=options, **small)
 
     kept, last = run(True), run(False)
     scores = [row["return/greedy"] for row in kept.history]
     best = scores.index(max(scores)) + 1
     assert best < 8
     shorter = train(
-        Pendulum(state_resolution=8),
-        episodes=20,
-        iterations=best,
-        horizon=40,
-        options=last.policy.training["options"],
+        Pendulum(state_resolution=8), iterations=best, options=last.policy.training["options"], **small
     )
     assert torch.equal(kept.policy.table, shorter.policy.table)
     assert not torch.equal(kept.policy.table, last.policy.table)

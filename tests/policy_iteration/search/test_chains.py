@@ -71,4 +71,5 @@ def test_the_search_on_chains_finds_the_best_of_all_rules(seed):
     model = small_model("sparse", seed, states=6, actions=3, observations=3, horizon=50)
     rules = torch.cartesian_prod(*[torch.arange(3)] * 3)
     best = max(Definition(model).expected_return(rule.expand(50, -1)) for rule in rules)
-    assert train(model, "model_based", stationary=True).summary["return"] == approx(best)
+    result = train(model, "model_based", stationary=True, options={"effort": 0.2})
+    assert result.summary["return"] == approx(best)
