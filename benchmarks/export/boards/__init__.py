@@ -55,7 +55,7 @@ AVRS = {
 }
 _USB = ["-DROOM=63", "-DPACKET_WAIT=1000"]
 MOCKS = {
-    "no_room": ["-DROOM=0", "-DBYTE_WAIT=87"],  # as on an Uno R4 WiFi
+    "no_room": ["-DROOM=0", "-DBYTE_WAIT=87", "-DARDUINO_ARCH_RENESAS"],  # as on an Uno R4 WiFi
     "no_answer": ["-DPACKET_WAIT=1000"],
     "samd": [*_USB, "-DARDUINO_ARCH_SAMD", "-DUSBCON"],
     "stalling": _USB,  # the same, on a board that the sketch does not know

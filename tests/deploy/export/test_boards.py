@@ -54,3 +54,10 @@ def test_a_core_that_sleeps_between_calls_of_loop_delays_no_step(tmp_path, tools
         board.plant.is_held = True
         rows = decoded(board.run(4.2))
     assert len(rows) > 0.99 * len(board.sensed) and jitter(board, period) < 100e-6
+
+
+@pytest.mark.parametrize("milliseconds", [21, 88, 174])
+def test_an_uno_r4_gets_a_watchdog_that_its_chip_has(tmp_path, tools, milliseconds):
+    edits = {"#include <Arduino.h>": f"#include <Arduino.h>\n#define POLICY_WATCHDOG_MS {milliseconds}"}
+    with powered(flashed(tmp_path, tools, board="no_room", edits=edits)) as board:
+        assert decoded(board.run(0.05))
