@@ -59,6 +59,7 @@ MOCKS = {
     "no_answer": ["-DPACKET_WAIT=1000"],
     "samd": [*_USB, "-DARDUINO_ARCH_SAMD", "-DUSBCON"],
     "stalling": _USB,  # the same, on a board that the sketch does not know
+    "leonardo": ["-DBANK=64", "-DARDUINO_ARCH_AVR", "-DUSBCON"],
     "one_processor": ["-DROOM=128", "-DCONFIG_FREERTOS_UNICORE=1"],  # as on an ESP32-C3
 }
 # What a user fills in.

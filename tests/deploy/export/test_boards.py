@@ -33,7 +33,7 @@ def test_a_request_too_soon_would_hold_a_mega_in_its_boot_loader(tmp_path, tools
     assert not board.sensed
 
 
-@pytest.mark.parametrize(("name", "overruns"), [("samd", 0), ("stalling", 1)])
+@pytest.mark.parametrize(("name", "overruns"), [("samd", 0), ("leonardo", 0), ("stalling", 1)])
 def test_a_computer_that_stops_reading_delays_no_step_or_on_an_unknown_core_one(
     tmp_path, tools, name, overruns
 ):

@@ -1,6 +1,7 @@
 /* A made-up Arduino core with a clock of its own, for this computer. Macros choose how its port behaves:
  *
  *     ROOM         what availableForWrite() always says; without it, there is no such function
+ *     BANK         instead, the size of a USB bank; a write that fills it waits 250 ms unless the computer reads
  *     BYTE_WAIT    the microseconds that write() waits for each byte
  *     PACKET_WAIT  those that a USB packet waits to be taken; write() waits for the one before, up to 70 ms
  *
@@ -29,7 +30,7 @@ static struct { struct { Endpoint DeviceEndpoint[2]; } DEVICE; } USB[1] = {{{{{{
 namespace mock {
 static uint64_t now, slice_end, packet_due;
 static Bytes sent, received;
-static size_t received_taken;
+static size_t received_taken, banked;
 static bool is_unread;
 static uint8_t &packet_waits = USB->DEVICE.DeviceEndpoint[1].EPSTATUS.bit.BK1RDY;
 
@@ -40,6 +41,7 @@ static void pass(uint64_t microseconds) {
     is_unread = answer(&received) == 'U';
   }
   if (!is_unread && now >= packet_due) packet_waits = 0;
+  if (!is_unread) banked = 0;
 }
 }  // namespace mock
 
@@ -52,12 +54,17 @@ struct Serial_ {
   int read() { return mock::received_taken < mock::received.length ? mock::received.data[mock::received_taken++] : -1; }
 #ifdef ROOM
   int availableForWrite() { return ROOM; }
+#elif defined(BANK)
+  int availableForWrite() { return (int)(BANK - mock::banked); }
 #endif
   size_t write(const uint8_t *bytes, size_t count) {
     for (int waited = 0; mock::packet_waits; waited += 10, mock::pass(10)) {
       if (waited == 70000) return (size_t)-1;
     }
     for (size_t k = 0; k < count; ++k, mock::pass(BYTE_WAIT)) add(&mock::sent, bytes[k]);
+#ifdef BANK
+    if (mock::is_unread && (mock::banked += count) == BANK) mock::pass(250000);
+#endif
     mock::packet_waits = PACKET_WAIT > 0;
     mock::packet_due = mock::now + PACKET_WAIT;
     return count;
