@@ -25,13 +25,12 @@ def run(arguments: Namespace) -> None:
         integer or not arguments.overrides,
         f"{' '.join(arguments.overrides)}: settings serve to score the rounding, so they need --integer",
     )
-    require_exportable(format, name, integer, scales, arguments.period)
+    options = {"integer": integer, "scales": scales, "period": arguments.period, "baud": arguments.baud}
+    require_exportable(format, name, **options)
     lines = _rounding_lines(Rounded(policy, scales), arguments) if integer else []
     own = arguments.out / name / f"{name}.ino"
     is_kept = format == "arduino" and own.exists()
-    path = export_policy(
-        policy, format, arguments.out, name, integer=integer, scales=scales, period=arguments.period
-    )
+    path = export_policy(policy, format, arguments.out, name, **options)
     if format == "arduino":
         advice = "is kept as it was, beside new headers" if is_kept else "needs your sensors and motors"
         print(f"{printable(str(path))}: {own.name} {advice}")

@@ -82,6 +82,7 @@ def _parser() -> ArgumentParser:
         help="an integer reading's counts per unit",
     )
     export.add_argument("--period", type=float, metavar="SECONDS", help="of a sketch; default: the time_step")
+    export.add_argument("--baud", type=int, help="of a sketch; default: 115200, or more for a short period")
 
     record = commands.add_parser("record", help="store what an exported sketch reports, as a robot log")
     record.add_argument(
@@ -98,7 +99,9 @@ def _parser() -> ArgumentParser:
         metavar="SHARE",
         help="as --arm, with random commands in 0.3, or this share, of the steps",
     )
-    record.add_argument("--baud", type=int, default=BAUD, help="as `mempi export` said; default: %(default)s")
+    record.add_argument(
+        "--baud", type=int, default=BAUD, help="that of the exported sketch; default: %(default)s"
+    )
     record.add_argument(
         "--wait", type=float, default=10, metavar="SECONDS", help="for a silent or unplugged board"
     )

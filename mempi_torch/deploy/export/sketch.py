@@ -34,14 +34,11 @@ _CASES, _FAILING_CASE = 16, 11
 _READS = re.compile(rb"read_sensors\s*\(\s*(float|int32_t)\b")
 
 
-def write_sketch(source: Policy | Rounded, folder: Path, period: float | None) -> None:
+def write_sketch(source: Policy | Rounded, folder: Path, period: float | None, baud: int | None) -> None:
     """Write the sketch that is named after `folder`. Its .ino and .ini files are the user's, and are kept."""
     name, header = folder.name, Header(source, folder.name)
     interface, numbers, description = header.plan.interface, header.plan.numbers, _description(header, period)
-    baud = _baud(description)
-    if baud != BAUD:
-        missing = ", and it will still miss rows" * (_share_on_the_wire(description, baud) > 1)
-        warnings.warn(f"for so short a period, `mempi record` needs --baud {baud}{missing}", stacklevel=2)
+    baud = _baud(description, baud)
     warn_of_moving_safe_commands(header.plan.policy)
     fields = {**header.fields, "baud": baud}
     first = replace(description, format_version=FIRST_VERSION)
@@ -130,8 +127,17 @@ def _description(header: Header, period: float | None) -> Description:
     )
 
 
-def _baud(description: Description) -> int:
-    return next((baud for baud in _BAUDS if _share_on_the_wire(description, baud) <= _BUSIEST), _BAUDS[-1])
+def _baud(description: Description, chosen: int | None) -> int:
+    """By default, the slowest rate at which the rows fit with time to spare."""
+    fitting = (baud for baud in _BAUDS if _share_on_the_wire(description, baud) <= _BUSIEST)
+    baud = chosen or next(fitting, _BAUDS[-1])
+    if _share_on_the_wire(description, baud) > 1:
+        warnings.warn(f"with so short a period, `mempi record` will miss rows at --baud {baud}", stacklevel=3)
+    elif not chosen and baud != BAUD:
+        other = "; a CP2102 adapter cannot make that, so for one export with --baud 921600 or 500000"
+        message = f"for so short a period, `mempi record` needs --baud {baud}"
+        warnings.warn(message + other * (baud == _BAUDS[-1]), stacklevel=3)
+    return baud
 
 
 def _share_on_the_wire(description: Description, baud: int) -> float:

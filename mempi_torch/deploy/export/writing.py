@@ -27,6 +27,7 @@ def export_policy(
     integer: bool = False,
     scales: Mapping[str, float] | None = None,
     period: float | None = None,
+    baud: int | None = None,
 ) -> Path:
     """Write `<out>/<name>.py`, `.h`, `.onnx` or `.csv`, whole or not at all, and return its path.
 
@@ -36,11 +37,12 @@ def export_policy(
 
     integer: C without floating point. scales: counts per unit, for any readings that need a certain scale.
     period: the seconds between a sketch's steps. By default the simulator's `time_step`.
+    baud: the rate of a sketch's serial port. By default 115200, or more if the period needs it.
     """
-    require_exportable(format, name, integer, scales, period)
+    require_exportable(format, name, integer, scales, period, baud)
     source = Rounded(policy, scales) if integer else policy
     if format == "arduino":
-        write_sketch(source, Path(out) / name, period)
+        write_sketch(source, Path(out) / name, period, baud)
         return Path(out) / name
     path, pieces = Path(out) / f"{name}{FORMATS[format][0]}", content_of(format, source, name)
     with replacing(path) as stream:
@@ -52,7 +54,12 @@ def export_policy(
 
 
 def require_exportable(
-    format: str, name: str, integer: bool, scales: Mapping[str, float] | None, period: float | None
+    format: str,
+    name: str,
+    integer: bool,
+    scales: Mapping[str, float] | None,
+    period: float | None,
+    baud: int | None,
 ) -> None:
     require(format in FORMATS, f"format must be one of {', '.join(FORMATS)}, not {format!r}")
     require(
@@ -70,3 +77,8 @@ def require_exportable(
     require(not integer or format in ("c", "arduino"), f"integer needs the format c or arduino, not {format}")
     require(integer or not scales, "a scale is for integer readings, so it needs --integer")
     require(period is None or format == "arduino", f"period needs the format arduino, not {format}")
+    require(baud is None or format == "arduino", f"baud needs the format arduino, not {format}")
+    require(
+        baud is None or (isinstance(baud, int) and 9600 <= baud <= 10**7),
+        f"baud must be a whole number from 9600 to 10000000, not {baud!r}",
+    )

@@ -65,6 +65,18 @@ def test_a_second_sketch_keeps_the_users_file(mempi):
     assert "PERIOD_US = 4000UL" in Path("arm/arm_loop.h").read_text()
 
 
+def test_the_user_can_choose_the_baud_rate(mempi):
+    save_policy(POLICIES["hold"], "policy.json")
+    words = ("export", "policy.json", "--format", "arduino", "--period", "0.001")
+    assert mempi(*words, "--baud", "921600").returncode == 0
+    assert "BAUD_RATE = 921600UL" in Path("policy/policy_loop.h").read_text()
+    assert "monitor_speed = 921600" in Path("policy/platformio.ini").read_text()
+    with pytest.warns(UserWarning, match="needs --baud 1000000; a CP2102"):
+        mempi(*words)
+    with pytest.warns(UserWarning, match="will miss rows at --baud 230400"):
+        mempi(*words, "--baud", "230400")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -74,6 +86,8 @@ def test_a_second_sketch_keeps_the_users_file(mempi):
         ("--format c --integer --scale range", "as in speed=100"),
         ("--format c --integer env=pendulum", "the policy reads ['gear', 'range'], but this env has"),
         ("--format c --period 1", "period needs the format arduino"),
+        ("--format c --baud 9600", "baud needs the format arduino"),
+        ("--format arduino --period 1 --baud 300", "from 9600 to"),
         ("--format arduino", "declares no time_step"),
         ("--format arduino --period nan", "must be from 0.0001 to 2000 s"),
         ("--format arduino --period 1 --name Arduino", "would hide the standard Arduino.h"),
