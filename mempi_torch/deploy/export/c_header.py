@@ -100,21 +100,26 @@ class Header:
             yield f"#define {self._upper}_FILTERS {len(interface.filters)} /* the last of them: */"
             yield from (f"/*     {string_literal(filter_name(one))} */" for one in interface.filters)
 
-    def port_macros(self, kind: str, ports: Sequence[Sensor | Actuator], names: MacroNames) -> list[str]:
-        """The macros with the two lists of texts, and then the one with each port's position."""
-        texts = ["NAMES", "UNITS", *(port.name for port in ports)]
-        return [names.claim(f"{self._upper}_{kind}", text) for text in texts]
+    def port_macros(
+        self, kind: str, ports: Sequence[Sensor | Actuator], names: MacroNames
+    ) -> list[tuple[int, str]]:
+        """(position, macro) for each port, once the macros with the two lists of texts have their names."""
+        claimed = names.claim_each(
+            f"{self._upper}_{kind}", ["NAMES", "UNITS", *(port.name for port in ports)]
+        )
+        return [(k - 2, macro) for k, macro in claimed[2:]]
 
     def _port_constants(
         self, kind: str, ports: Sequence[Sensor | Actuator], values: Sequence[np.ndarray]
     ) -> Iterator[str]:
-        macros = self.port_macros(kind, ports, names := MacroNames())
         yield f"#define {self._upper}_{kind}S {len(ports)}"
-        for macro, texts in zip(macros, ([p.name for p in ports], [p.unit for p in ports]), strict=False):
-            yield f"#define {macro} {{{', '.join(map(string_literal, texts))}}}"
+        for title, texts in (("NAMES", [p.name for p in ports]), ("UNITS", [p.unit for p in ports])):
+            yield f"#define {self._upper}_{kind}_{title} {{{', '.join(map(string_literal, texts))}}}"
         yield f"/* Positions in {kind.lower()}s[], and the values that any labels stand for. */"
-        for position, (port, macro) in enumerate(zip(ports, macros[2:], strict=True)):
-            yield f"#define {macro} {position} /* {port_comment(port)} */"
+        for position, macro in self.port_macros(kind, ports, names := MacroNames()):
+            port = ports[position]
+            unit = f" in {string_literal(port.unit)}" if port.unit else ""
+            yield f"#define {macro} {position} /* {string_literal(port.name)}{unit} */"
             if self.rounded:
                 scales = self.rounded.reading_scales if kind == "READING" else self.rounded.command_scales
                 ratio = as_ratio(scales[position])
@@ -124,11 +129,7 @@ class Header:
             # Integer constants where the values allow it, so that they can be the cases of a switch.
             meanings = values[position].tolist() or range(len(port.labels))
             is_whole = self.rounded or all(value == int(value) and abs(value) < 2**15 for value in meanings)
-            for label, value in zip(port.labels, meanings, strict=False):
-                literal = int(value) if is_whole else float_literal(value)
-                yield f"#define {names.claim(f'{macro}_IS', label)} ({literal}) /* {string_literal(label)} */"
+            for k, constant in names.claim_each(f"{macro}_IS", port.labels):
+                literal = int(meanings[k]) if is_whole else float_literal(meanings[k])
+                yield f"#define {constant} ({literal}) /* {string_literal(port.labels[k])} */"
         yield ""
-
-
-def port_comment(port: Sensor | Actuator) -> str:
-    return string_literal(port.name) + (f" in {string_literal(port.unit)}" if port.unit else "")

@@ -69,12 +69,33 @@ class MacroNames:
         self._taken: set[str] = set()
         self._copies: dict[str, int] = {}
 
+    def claim_each(self, prefix: str, texts: Sequence[str]) -> list[tuple[int, str]]:
+        """(index, identifier) for each text, from its ASCII letters and digits.
+
+        A text with other letters then gets a second identifier that spells them, as THETA for θ.
+        """
+        claimed = [(k, self.claim(prefix, text)) for k, text in enumerate(texts)]
+        spelled = ("".join(map(_spelled, _unaccented(text))) for text in texts)
+        others = [(k, text) for k, text in enumerate(spelled) if text != _unaccented(texts[k])]
+        return claimed + [(k, self.claim(prefix, text)) for k, text in others]
+
     def claim(self, prefix: str, text: str) -> str:
-        unaccented = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-        words = re.findall(r"[A-Za-z0-9]+", unaccented) or ["X"]
+        words = re.findall(r"[A-Za-z0-9]+", _unaccented(text)) or ["X"]
         name = stem = "_".join([prefix, *words]).upper()
         while name in self._taken:
             self._copies[stem] = self._copies.get(stem, 1) + 1
             name = f"{stem}_{self._copies[stem]}"
         self._taken.add(name)
         return name
+
+
+def _unaccented(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
+def _spelled(character: str) -> str:
+    """A letter outside ASCII as the end of its Unicode name, which no later version of Unicode changes."""
+    if character.isascii() or not character.isalnum():
+        return character
+    name = unicodedata.name(character, f"{ord(character):X}")
+    return f" {re.sub(r'.*(LETTER |SYLLABLE |IDEOGRAPH-)', '', name)} "

@@ -12,12 +12,13 @@ from textwrap import wrap
 
 import numpy as np
 
-from mempi_torch.deploy.export.c_header import Header, port_comment
+from mempi_torch.deploy.export.c_header import Header
 from mempi_torch.deploy.export.c_syntax import MacroNames, array_definition, string_literal
 from mempi_torch.deploy.export.integer_controller import IntegerController
 from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.trials import trial_readings
 from mempi_torch.deploy.recording.telemetry import BAUD, CRC_START, FIRST_VERSION, Description
+from mempi_torch.policy.captions import printable
 from mempi_torch.policy.controller import Controller
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
@@ -166,7 +167,9 @@ def _cases(header: Header) -> np.ndarray:
 
 
 def _port_lines(header: Header, kind: str, ports: Sequence[Sensor | Actuator], form: str) -> str:
-    macros = header.port_macros(kind, ports, MacroNames())[2:]
-    return "\n".join(
-        f"  {form.format(m)} {port_comment(port)}" for m, port in zip(macros, ports, strict=True)
-    )
+    """Each comment ends in a quote, so that no name can join the next line to it."""
+    macros, lines = dict(header.port_macros(kind, ports, MacroNames())), []
+    for position, port in enumerate(ports):
+        unit = f' in "{printable(port.unit)}"' if port.unit else ""
+        lines.append(f'  {form.format(macros[position])} "{printable(port.name)}"{unit}')
+    return "\n".join(lines)

@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 
 from mempi_torch.deploy.export.writing import export_policy
-from tests.deploy.export.cases import AWKWARD_TEXT, POLICIES, as_float32, as_numbers, episodes, reference
+from mempi_torch.policy.declarations.sensors import Sensor
+from tests.deploy.export.cases import (
+    AWKWARD_TEXT,
+    POLICIES,
+    TORQUE,
+    as_float32,
+    as_numbers,
+    episodes,
+    random_policy,
+    reference,
+)
 
 pytestmark = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="needs gcc and g++")
 
@@ -126,6 +136,17 @@ def test_names_units_and_labels_reach_the_program_as_text(tmp_path):
     """
     fields = output(build(tmp_path, C99, main=main)).decode().split("|")
     assert fields == [*AWKWARD_TEXT, "label", *AWKWARD_TEXT, ""] * 2 + ["8 9 10 12 7", "1 -1 -1.5"]
+
+
+def test_names_outside_ascii_get_constants_that_spell_them_beside_their_plain_ones(tmp_path):
+    sensors = [Sensor("ось"), Sensor("θ1"), Sensor("角"), Sensor.discrete("theta 1", ["да", "нет"])]
+    folder = export_policy(random_policy(sensors, [TORQUE]), "arduino", tmp_path, period=0.1)
+    spelled = {"O_ES_SOFT_SIGN": 0, "THETA_1_2": 1, "89D2": 2, "THETA_1_IS_EN_IE_TE": 1}
+    plain = {"X": 0, "1": 1, "X_2": 2, "THETA_1": 3, "THETA_1_IS_X_2": 1}
+    is_wrong = " || ".join(f"POLICY_READING_{name} != {k}" for name, k in (spelled | plain).items())
+    output(build(folder, C99, main=f'#include "policy.h"\nint main(void) {{ return {is_wrong}; }}\n'))
+    own = (folder / "policy.ino").read_text(encoding="utf-8")
+    assert 'readings[POLICY_READING_O_ES_SOFT_SIGN] = NAN;  // "ось"' in own
 
 
 @pytest.mark.parametrize(
