@@ -1,8 +1,9 @@
-"""What passes between the main process and a worker: code, and an environment's exceptions."""
+"""What passes between the main process and a worker: messages, and an environment's exceptions."""
 
 import io
 import marshal
 import pickle
+import socket
 import traceback
 from collections import ChainMap
 from contextlib import suppress
@@ -10,6 +11,29 @@ from types import CodeType
 from typing import Any, NamedTuple
 
 from mempi_torch.runtime.errors import import_extra
+
+
+class Channel:
+    """A read that meets the socket's timeout loses nothing, and may be repeated.
+
+    multiprocessing's Connection does the same job, but takes longer for each of the many small messages.
+    """
+
+    def __init__(self, end: socket.socket) -> None:
+        self._end, self._held = end, bytearray()
+
+    def send(self, message: Any) -> None:
+        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        self._end.sendall(len(data).to_bytes(8) + data)
+
+    def receive(self) -> Any:
+        held = self._held
+        while len(held) < (end := 8 + int.from_bytes(held[:8])):
+            if not (data := self._end.recv(2**16)):
+                raise EOFError
+            held += data
+        self._held = held[end:]
+        return pickle.loads(held[8:end])
 
 
 def by_value(thing: Any) -> bytes:

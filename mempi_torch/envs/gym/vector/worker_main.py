@@ -9,12 +9,11 @@ import threading
 import time
 import warnings
 from contextlib import suppress
-from multiprocessing.connection import Connection
 from typing import Any
 
 import psutil
 
-from mempi_torch.envs.gym.vector.messages import Failure
+from mempi_torch.envs.gym.vector.messages import Channel, Failure
 from mempi_torch.envs.gym.vector.shards import Shard
 from mempi_torch.runtime.errors import import_extra
 
@@ -36,15 +35,15 @@ def serve(descriptor: int, parent: int) -> None:
     end, server = socket.socket(fileno=descriptor), _Server()
     end.setblocking(True)
     end.set_inheritable(False)  # or a child of the environment would hide this process's death
-    connection = Connection(end.detach())
+    channel = Channel(end)
     with warnings.catch_warnings(record=True) as caught, suppress(EOFError, OSError):
         while True:
-            method, arguments = connection.recv()
+            method, arguments = channel.receive()
             try:
                 result: Any = getattr(server, method)(*arguments)
             except Exception as error:
                 result = Failure.of(error)
-            connection.send((result, [str(warning.message) for warning in caught]))
+            channel.send((result, [str(warning.message) for warning in caught]))
             caught.clear()
 
 

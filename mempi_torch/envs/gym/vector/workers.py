@@ -9,18 +9,17 @@ import warnings
 import weakref
 from contextlib import suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection
 from typing import Any
 
 import psutil
 
-from mempi_torch.envs.gym.vector.messages import Failure, by_value
+from mempi_torch.envs.gym.vector.messages import Channel, Failure, by_value
 from mempi_torch.envs.gym.vector.shards import Shard
 from mempi_torch.runtime.errors import MempiError, import_extra, require
 
 MOST_UNASKED = 16  # processes; a worker takes about 70 MB with MuJoCo, before its copies
 PATIENCE = 60  # seconds for which a worker may be silent, at the least
-# multiprocessing's own processes would either fork torch's threads or run the user's script again.
+# multiprocessing would either fork torch's threads or run the user's script again.
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[3:]; from mempi_torch.envs.gym.vector.worker_main import serve; "
     "serve(int(sys.argv[1]), int(sys.argv[2]))"
@@ -41,35 +40,43 @@ class Worker:
                 env=os.environ | _ONE_THREAD,
                 **_handing_over(theirs),
             )
-        self._connection = Connection(ours.detach())
-        self.stop = weakref.finalize(self, _stop, self._process, self._connection, os.getpid())
+        self._end, self._channel = ours, Channel(ours)
+        ours.settimeout(1)
+        self.stop = weakref.finalize(self, _stop, self._process, ours, os.getpid())
 
     def ask(self, method: str, *arguments: Any) -> None:
+        # Only the first message is too large for the socket's buffer, and waits for the process to start.
+        if method == "make":
+            self._end.settimeout(PATIENCE)
         with suppress(OSError):  # `answer` names the cause
-            self._connection.send((method, arguments))
+            self._channel.send((method, arguments))
+        if method == "make":
+            self._end.settimeout(1)
 
     def answer(self, expected: float = 0) -> Any:
         """expected: the seconds that the request should take. Raises what the environment raised."""
         # Waits are counted rather than timed, so that a suspended run does not look like a hung worker.
-        patience = int(max(PATIENCE, 20 * expected))
-        try:
-            if not any(self._connection.poll(1) for _ in range(patience) if self._process.poll() is None):
-                raise self._lost(self._fate() or f"hung, with no answer for {patience} s")
-            result, news = self._connection.recv()
-        except (EOFError, OSError):
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(5)
-            raise self._lost(self._fate() or "closed its connection") from None
-        for text in news:
-            warnings.warn(text, stacklevel=1)
-        if isinstance(result, Failure):
-            raise result.rebuilt()
-        return result
+        for _ in range(patience := int(max(PATIENCE, 20 * expected))):
+            try:
+                result, news = self._channel.receive()
+            except TimeoutError:
+                if self._process.poll() is None:
+                    continue
+                raise self._lost(self._fate()) from None
+            except (EOFError, OSError):
+                raise self._lost(self._fate()) from None
+            for text in news:
+                warnings.warn(text, stacklevel=1)
+            if isinstance(result, Failure):
+                raise result.rebuilt()
+            return result
+        raise self._lost(f"hung, with no answer for {patience} s")
 
-    def _fate(self) -> str | None:
-        """How the process ended. None while it runs."""
-        if (code := self._process.poll()) is None:
-            return None
+    def _fate(self) -> str:
+        try:
+            code = self._process.wait(5)
+        except subprocess.TimeoutExpired:
+            return "closed its connection"
         if code >= 0:
             return f"exited with code {code}"
         hint = ", perhaps for lack of memory" * (code == -9)
@@ -122,7 +129,7 @@ def _handing_over(end: socket.socket) -> dict[str, Any]:
     return {"pass_fds": [end.fileno()], "process_group": 0}
 
 
-def _stop(process: "subprocess.Popen[bytes]", end: Connection, owner: int) -> None:
+def _stop(process: "subprocess.Popen[bytes]", end: socket.socket, owner: int) -> None:
     if os.getpid() != owner:  # a fork of the owner
         return
     if process.poll() is None:
