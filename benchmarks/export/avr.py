@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -48,7 +49,7 @@ uint8_t step(const number *readings, number *commands) {
     return (uint8_t)policy_step(&state, readings, commands);
 }
 """
-# Plays the records in trial.h, as `records` makes them, and prints 32-bit words in hexadecimal.
+# Plays the records in trial.h, from `as_records`. It prints words in hexadecimal, the lowest digit first.
 # The state is printed last, so that a run too long for the flash can go on in the next program.
 HARNESS = r"""
 #include <avr/interrupt.h>
@@ -73,17 +74,18 @@ ISR(TIMER1_OVF_vect) { ++overflows; }
 
 static void put(char c) {
     UDR0 = c;
-    _delay_loop_1(70); /* simavr sleeps in real time when a program polls the port */
+    _delay_loop_1(32); /* simavr sleeps in real time when a program polls the port */
 }
 
 static void print(uint32_t word) {
     put('<');
-    for (int8_t shift = 28; shift >= 0; shift -= 4) put("0123456789abcdef"[(word >> shift) & 15]);
+    for (; word; word >>= 4) put("0123456789abcdef"[word & 15]);
     put('\n');
 }
 
 int main(void) {
     static number record[1 + POLICY_READINGS], commands[POLICY_COMMANDS];
+    UCSR0A = 1 << U2X0;
     UCSR0B = 1 << TXEN0;
     TCCR1B = 1 << CS10;
     TIMSK1 = 1 << TOIE1;
@@ -143,7 +145,7 @@ static void ask_host(int request, uintptr_t argument) {
 
 static void print(uint32_t word) {
     char text[] = "<00000000\n";
-    for (int k = 8; k > 0; --k, word >>= 4) text[k] = "0123456789abcdef"[word & 15];
+    for (int k = 1; k <= 8; ++k, word >>= 4) text[k] = "0123456789abcdef"[word & 15];
     ask_host(4, (uintptr_t)text);
 }
 
@@ -226,9 +228,8 @@ def measure_header(header: bytes, records: np.ndarray, folder: Path) -> Measurem
     require(not missing_tools(), f"{', '.join(missing_tools())} not found; install gcc-avr, avr-libc, simavr")
     _write_header(header, records.dtype.kind == "i", folder)
     (folder / "harness.c").write_text(HARNESS)
-    (folder / "empty.c").write_text("int main(void) { return 0; }\n")
     _run(folder, *COMPILER, "-c", "controller.c")
-    flash, ram = _footprint(folder, "empty.c", "controller.o") - _footprint(folder, "empty.c")
+    flash, ram = _footprint(folder, "controller.o") - _empty_footprint()
 
     batch = (FLASH_BYTES - HARNESS_BYTES - flash - ram) // records[0].nbytes
     require(batch > 0, f"the controller takes {flash:,} bytes of flash, which leaves no room to run it")
@@ -277,10 +278,17 @@ def _run(folder: Path, *command: str) -> str:
 
 
 def _footprint(folder: Path, *sources: str) -> np.ndarray:
-    """(flash, static RAM) of the linked program, in bytes."""
-    _run(folder, *COMPILER, *sources, "-o", "size.elf")
+    """(flash, static RAM) of a program that holds these and does nothing, in bytes."""
+    (folder / "empty.c").write_text("int main(void) { return 0; }\n")
+    _run(folder, *COMPILER, "empty.c", *sources, "-o", "size.elf")
     text, data, bss = map(int, _run(folder, "avr-size", "size.elf").splitlines()[1].split()[:3])
     return np.array([text + data, data + bss])
+
+
+@cache
+def _empty_footprint() -> np.ndarray:
+    with TemporaryDirectory() as folder:
+        return _footprint(Path(folder))
 
 
 def _write_trial(folder: Path, place: str, **arrays: bytes) -> None:
@@ -292,7 +300,7 @@ def _write_trial(folder: Path, place: str, **arrays: bytes) -> None:
 
 
 def _words(printed: str) -> np.ndarray:
-    return np.array([int(word, 16) for word in re.findall(r"<([0-9a-f]{8})", printed)], np.uint32)
+    return np.array([int(word[::-1] or "0", 16) for word in re.findall(r"<([0-9a-f]*)", printed)], np.uint32)
 
 
 def _simulate(folder: Path, records: np.ndarray, state: bytes) -> np.ndarray:
@@ -323,7 +331,7 @@ def expected(source: Policy | Rounded, episodes: Episodes) -> np.ndarray:
                 numbers = controller.step_counts(readings)
             else:
                 commands = zip(source.interface.actuators, controller.step(readings), strict=True)
-                numbers = [a.values[a.labels.index(c)] if isinstance(c, str) else c for a, c in commands]
+                numbers = [actuator.number(command) for actuator, command in commands]
             rows.append([*numbers, STATUSES.index(controller.status)])
     return np.array(rows, np.int32 if is_integer else np.float32)
 

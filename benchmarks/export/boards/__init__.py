@@ -53,6 +53,9 @@ AVRS = {
     "uno": Avr("atmega328p", "standard", None, 0),  # Debian's build of its boot loader does not fit the chip
     "mega": Avr("atmega2560", "mega", "stk500v2/stk500boot_v2_mega2560.hex", 0x3E000),
 }
+# Without the C++ library, which no Arduino sketch needs, and which takes most of the time to build one.
+MOCK_COMPILER = ["gcc", "-std=gnu++11", "-nostdinc++", "-fno-exceptions", "-fno-threadsafe-statics"]
+MOCK_COMPILER += [*STRICT, f"-I{HERE}/mock"]
 _USB = ["-DROOM=63", "-DPACKET_WAIT=1000"]
 MOCKS = {
     "no_room": ["-DROOM=0", "-DBYTE_WAIT=87", "-DARDUINO_ARCH_RENESAS"],  # as on an Uno R4 WiFi
@@ -94,18 +97,7 @@ def build(sketch: Path, board: str, tools: Path) -> list[str | Path]:
     """The command that runs the sketch on that board. tools: a folder for what all sketches share."""
     source = ["-x", "c++", f"{sketch.name}.ino"]
     if board in MOCKS:
-        run(
-            sketch,
-            "g++",
-            "-std=gnu++11",
-            "-O1",
-            *STRICT,
-            f"-I{HERE}/mock",
-            *MOCKS[board],
-            *source,
-            "-o",
-            "mock",
-        )
+        run(sketch, *MOCK_COMPILER, *MOCKS[board], *source, "-lm", "-o", "mock")
         return [sketch / "mock"]
     avr, core = AVRS[board], _core(board, tools)
     run(sketch, *avr.cpp, *STRICT, "-include", HERE / "avr_plant.h", "-c", *source, "-o", "sketch.o")

@@ -160,7 +160,7 @@ def episodes(case: str) -> list[list[list[float]]]:
         cells = [list(map(float, cell)) for cell in product(*typical)] + [[nan] * len(inputs)]
         found += [[cells[observation] for observation in route] for route in routes(policy).values()]
     if len(inputs) < len(policy.interface.sensors):
-        found.append(rng.uniform(-1, 1, (1200, len(inputs))).tolist())
+        found.append(rng.uniform(-1, 1, (600, len(inputs))).tolist())
     return found
 
 

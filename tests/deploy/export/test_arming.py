@@ -41,9 +41,9 @@ def hold_at(board, tilt):
     plant.now.state[0, TILT] = plant.now.readings[0, TILT] = tilt
 
 
-@pytest.mark.parametrize("integer", [False, True])
-def test_nothing_moves_before_arming_and_a_fall_stops_it_until_it_is_armed_again(robot, integer):
-    with robot(integer=integer) as board:
+@pytest.mark.parametrize(("name", "integer"), [("uno", True), ("no_room", False)])
+def test_nothing_moves_before_arming_and_a_fall_stops_it_until_it_is_armed_again(robot, name, integer):
+    with robot(board=name, integer=integer) as board:
         hold_at(board, 0.1)
         received = board.run(0.2)
         assert volts(board) == {0} and len(board.driven) > 8

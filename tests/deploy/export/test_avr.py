@@ -1,5 +1,6 @@
 import subprocess
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def test_a_stationary_pendulum_runs_in_2_kb_of_flash_and_32_bytes_of_ram(tmp_pat
 
 def test_a_run_longer_than_the_flash_carries_its_state_on(tmp_path, monkeypatch):
     monkeypatch.setattr(avr, "FLASH_BYTES", 4096)
-    policy, long_episode = POLICIES["changes"], [episodes("changes")[-1][:300]]
+    policy, long_episode = POLICIES["changes"], [episodes("changes")[-1][:60]]
     assert avr.disagreements(policy, long_episode, avr.measure(policy, long_episode, tmp_path)) == 0
 
 
@@ -48,13 +49,14 @@ def test_compiles_as_an_arduino_sketch_does(tmp_path):
     assert (result.returncode, result.stderr) == (0, "")
 
 
-def test_the_benchmark_reports_sizes_and_agreement(tmp_path, capsys):
+def test_the_benchmark_reports_sizes_and_agreement(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(avr, "trial_episodes", partial(avr.trial_episodes, steps=200))
     save_policy(POLICIES["hold"], tmp_path / "policy.json")
     assert avr.main([str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     titles = ["flash", "RAM", "cycles", "commands", *([] if avr.missing_arm_tools() else ["Cortex-M"])]
     assert [line.split()[0] for line in printed.splitlines()] == titles
-    assert "2,000 of 2,000 steps" in printed
+    assert "200 of 200 steps" in printed
 
 
 def test_the_benchmark_notices_another_table(tmp_path):

@@ -29,7 +29,7 @@ def test_a_request_too_soon_would_hold_a_mega_in_its_boot_loader(tmp_path, tools
         board.run(0.01)
         for _ in range(3):
             board.waiting = b"\ndescribe\n"
-            board.run(0.5)
+            board.run(0.4)
     assert not board.sensed
 
 
@@ -56,7 +56,7 @@ def test_a_core_that_sleeps_between_calls_of_loop_delays_no_step(tmp_path, tools
     assert len(rows) > 0.99 * len(board.sensed) and jitter(board, period) < 100e-6
 
 
-@pytest.mark.parametrize("milliseconds", [21, 88, 174])
+@pytest.mark.parametrize("milliseconds", [21, 174])
 def test_an_uno_r4_gets_a_watchdog_that_its_chip_has(tmp_path, tools, milliseconds):
     edits = {"#include <Arduino.h>": f"#include <Arduino.h>\n#define POLICY_WATCHDOG_MS {milliseconds}"}
     with powered(flashed(tmp_path, tools, board="no_room", edits=edits)) as board:

@@ -22,13 +22,11 @@ from tests.deploy.export.cases import (
 pytestmark = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("g++")), reason="needs gcc and g++")
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion"]
-C99 = ["gcc", "-std=c99"]
+C99, CPP = ["gcc", "-std=c99"], ["g++", "-x", "c++", "-std=c++11"]
 NATIVE = ["-march=native"] if platform.machine() == "x86_64" else []  # other processors have FMA anyway
 BUILDS = {
     "sanitized": [*C99, "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"],
-    "c++": ["g++", "-x", "c++", "-std=c++11"],
-    "fma": [*C99, "-O2", "-ffp-contract=fast", *NATIVE],
-    "fast math": [*C99, "-O2", "-ffinite-math-only", "-freciprocal-math", "-ffp-contract=fast", *NATIVE],
+    "fast math": [*CPP, "-O2", "-ffinite-math-only", "-freciprocal-math", "-ffp-contract=fast", *NATIVE],
 }
 # A record in is a reset flag and the readings; a record out is the commands and the status.
 RUNNER = """

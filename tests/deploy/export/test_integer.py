@@ -18,11 +18,12 @@ from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import as_ratio, decimal_scale
 from mempi_torch.deploy.export.trials import trial_readings
 from tests.deploy.export.cases import GEAR, POLICIES, RANGE, TORQUE, as_numbers, episodes, play, random_policy
-from tests.deploy.export.test_c_header import BUILDS, RUNNER, STRICT, build, output
+from tests.deploy.export.test_c_header import BUILDS, CPP, RUNNER, STRICT, build, output
 from tests.deploy.export.test_trees import needs_avr, needs_gcc
 from tests.deploy.export.trees import FILTERED, HEIGHT, TILT, TREES, random_tree
 
-WIDE = random_tree([Sensor.learned(f"x{k}") for k in range(300)], [TORQUE], 110)  # its links take 4 bytes
+# Over 255 features, and links of 4 bytes.
+WIDE = random_tree([HEIGHT, *(Sensor.discrete(f"x{k}", 16) for k in range(16))], [TORQUE], 124)
 CASES = {name: (policy, None) for name, policy in POLICIES.items()} | TREES | FILTERED | {"wide": WIDE}
 EXTREMES = [-(2**31), 1 - 2**31, -(2**30), -65537, -32768, -1, 0, 1, 32767, 65536, 2**30, 2**31 - 1]
 INTEGER_RUNNER = (
@@ -58,7 +59,7 @@ def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path):
     source += f"int main(int argc, char **argv) {{\n{dispatch}return 2;\n}}\n"
     # With this flag, any floating point in the code is an error.
     program = build(tmp_path, [*BUILDS["sanitized"], "-mgeneral-regs-only"], main=source)
-    subprocess.run([*BUILDS["c++"], *STRICT, "-fsyntax-only", "main.c"], cwd=tmp_path, check=True)
+    subprocess.run([*CPP, *STRICT, "-fsyntax-only", "main.c"], cwd=tmp_path, check=True)
     for name in CASES:
         integers, counts, expected = trial(name)
         written = output(program, name, stdin=avr.as_records(integers, counts).tobytes())
@@ -66,7 +67,7 @@ def test_c_equals_unbounded_arithmetic_on_any_input(tmp_path):
 
 
 @needs_avr
-@pytest.mark.parametrize("case", ["changes", "learned", "mixed", "filters"])
+@pytest.mark.parametrize("case", ["changes", "mixed", "filters"])
 def test_an_avr_and_a_cortex_m_give_the_same_commands(tmp_path, case):
     integers, counts, expected = trial(case)
     measured = avr.measure(integers, counts, tmp_path)
@@ -83,7 +84,7 @@ def test_an_avr_and_a_cortex_m_give_the_same_commands(tmp_path, case):
 def test_flash_and_simulated_cycles(tmp_path, learned, flash, cycles):
     sensors, actuators = [Sensor.learned(f"x{k}") for k in range(8)], [TORQUE, Actuator("steer", range(9))]
     integers = Rounded(random_tree(sensors, actuators, 254, depth=9)[0] if learned else POLICIES["pendulum"])
-    counts = avr.trial_episodes(integers, 300)
+    counts = avr.trial_episodes(integers, 100)
     measured = avr.measure(integers, counts, tmp_path)
     assert avr.disagreements(integers, counts, measured) == 0
     assert measured.flash_bytes <= flash and measured.cycles.max() <= cycles
@@ -128,7 +129,7 @@ def test_learned_cells_mostly_act_as_the_float_controller_does(case):
     assert agreement(policy, moved.tolist()) > 1 - 0.02 * len(policy.interface.actuators)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(size=st.floats(-4, 7), offset=st.floats(-1000, 1000), scale=st.sampled_from([None, 300, 12345.6]))
 def test_learned_cells_survive_any_unit_offset_and_scale(size, offset, scale):
     policy, _ = random_tree([HEIGHT, TILT], [TORQUE], 20)

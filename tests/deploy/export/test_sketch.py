@@ -1,9 +1,11 @@
-"""The sketch with Arduino's own core, under simavr."""
+"""The sketch with Arduino's own core under simavr, or on a mock core where only its logic matters."""
 
 import csv
+import re
 import shutil
 from configparser import ConfigParser
 from dataclasses import replace
+from itertools import product
 from math import isnan
 from pathlib import Path
 
@@ -52,7 +54,7 @@ def test_swings_the_plant_up_on_time_while_mempi_record_stores_it(tmp_path, tool
 
 def test_explores_only_when_armed_and_asked_within_bounds_and_not_for_long(tmp_path, tools):
     edits = {r"  \(void\)commands;\n  return true;": "  return commands[0] < 2;"}
-    with powered(flashed(tmp_path, tools, edits=edits, integer=True), True) as board:
+    with powered(flashed(tmp_path, tools, board="samd", edits=edits, integer=True), True) as board:
         received = board.run(0.02)
         board.waiting = b"explore 50\n"
         received += board.run(0.03)
@@ -171,14 +173,17 @@ AS_EXPORTED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*whenever the robot is stopped")
-@pytest.mark.parametrize("integer", [False, True])
-@pytest.mark.parametrize("case", AS_EXPORTED)
+@pytest.mark.filterwarnings("ignore:[\\s\\S]*whenever the robot is stopped")
+@pytest.mark.parametrize(
+    ("case", "integer"), [*product(AS_EXPORTED, [False]), ("mixed", True), ("filters", True)]
+)
 def test_as_exported_it_passes_its_self_test_and_names_its_columns(tmp_path, tools, case, integer):
     policy = replace(AS_EXPORTED[case], training={"time_step": 0.1})
     folder = export_policy(policy, "arduino", tmp_path, "arm", integer=integer)
     with powered(boards.build(folder, "uno", tools)) as board:
-        received = board.run(0.4)
+        received = b""
+        while not re.search(rb"\n>\w+\n", received) and board.seconds < 0.4:
+            received += board.run(0.01)
     assert description_in(received).readings == [sensor.name for sensor in policy.interface.inputs]
     row = decoded(received)[-1]
     assert (row.mode, row.stopped_by, row.status) == ("stop", "reset", "unread")

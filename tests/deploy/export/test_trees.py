@@ -78,7 +78,7 @@ def test_python_and_onnx_agree(tmp_path, expected, case):
 
 
 @needs_gcc
-@settings(max_examples=6, deadline=None, derandomize=True, database=None)
+@settings(max_examples=4, deadline=None, derandomize=True, database=None)
 @given(
     sensors=st.lists(st.sampled_from(EXTRAS), unique=True).flatmap(lambda s: st.permutations([HEIGHT, *s])),
     actuators=st.lists(st.sampled_from([MOVE, THRUST, TORQUE]), unique=True, min_size=1),

@@ -30,7 +30,7 @@ def test_each_kind_of_feature_as_worked_by_hand():
 def test_the_arcs_stay_within_6_percent_of_the_sine_and_cosine():
     angles = torch.linspace(-20, 20, 1001)
     arcs = Features([Sensor.learned("tilt", wrap=(-pi, pi))], CPU)([angles])
-    torch.testing.assert_close(4 * arcs, torch.stack([angles.sin(), angles.cos()], 1), rtol=0, atol=0.06)
+    assert (4 * arcs - torch.stack([angles.sin(), angles.cos()], 1)).abs().max() <= 0.06
 
 
 def test_a_change_is_learned_only_without_edges():
