@@ -1,6 +1,7 @@
 """The reference controller, made of the parts that training uses. The tests hold every export to it."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import nan
 
 import torch
@@ -40,8 +41,10 @@ class Controller:
     def __init__(self, policy: Policy) -> None:
         self.policy, interface, cpu = policy, policy.interface, torch.device("cpu")
         self._signals, self._grid = Signals(interface), Grid(interface.sensors, cpu)
-        self._features = Features(interface.sensors if policy.tree else (), cpu)
         self._filters = Filters(interface.filters, interface.inputs, interface.actuators, cpu)
+        if policy.tree is not None:
+            self._features = Features(interface.sensors, cpu)
+            self._commands_at = partial(policy.tree.to(cpu).commands, interface, policy.table.cpu())
         self.reset()
 
     def reset(self) -> None:
@@ -104,7 +107,7 @@ class Controller:
             self._signals.reset()
             return None
         if self.policy.tree is not None:
-            return self.policy.commands_at(torch.cat([self._features(signals), *filtered], 1))
+            return self._commands_at(torch.cat([self._features(signals), *filtered], 1))
         choices = digits_of(self._grid_action(row, signals), [len(a.values) for a in interface.actuators])
         return tuple(map(Actuator.command, interface.actuators, choices))
 

@@ -40,7 +40,9 @@ def rules(policy: Policy) -> Iterator[str]:
     def branch(node: int, actuator: int, indent: str) -> Iterator[str]:
         if node >= tree.splits:
             port = policy.interface.actuators[actuator]
-            value = f"{policy.describe_leaf(actuator, entries[node - tree.splits])} {port.unit}"
+            value = (
+                f"{tree.describe_leaf(policy.interface, actuator, entries[node - tree.splits])} {port.unit}"
+            )
             yield f"{indent}{printable(port.name)} = {printable(value.strip())}"
             return
         yield from wrap(

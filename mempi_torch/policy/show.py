@@ -1,6 +1,7 @@
 """A policy as text of a few screens at most."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -55,7 +56,7 @@ def _learned_cells(policy: Policy) -> Iterator[str]:
         yield from [*rules(policy), ""]
     shown = slices.leading()
     down, *others = (slices.stops[k].axis for k in shown)
-    choices = slices.choices(shown)
+    choices, describe = slices.choices(shown), partial(slices.tree.describe_leaf, policy.interface)
     yield "A slice of the cells; report.html has others, and mempi export --format csv lists the splits"
     held = [
         f"{s.axis.title}: {s.axis.caption(s.median)}" for k, s in enumerate(slices.stops) if k not in shown
@@ -70,7 +71,7 @@ def _learned_cells(policy: Policy) -> Iterator[str]:
         )
         rows = [["", *map(across.caption, range(across.size))] for across in others]
         rows += [
-            [f"{down.caption(y)} |", *(printable(policy.describe_leaf(k, entry)) for entry in row)]
+            [f"{down.caption(y)} |", *(printable(describe(k, entry)) for entry in row)]
             for y, row in enumerate(choices[..., k].tolist())
         ]
         yield from _aligned(rows)

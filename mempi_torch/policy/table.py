@@ -1,12 +1,10 @@
 """A deterministic policy: a lookup table and the declarations that give it meaning."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.envelope import Envelope, checked_envelope
 from mempi_torch.policy.tree import Tree
@@ -53,14 +51,7 @@ class Policy:
             self._require_grid()
         else:
             require(self.stationary and self.seen is None, "a learned table is stationary, and has no `seen`")
-            self.tree.require_fits(self.interface)
-            self._require_leaves(self.tree)
-
-    def _require_leaves(self, tree: Tree) -> None:
-        require(self.table.shape == (1, tree.cells), f"the table must have one row of {tree.cells} entries")
-        for entry, (actuator, _) in zip(self.table[0].tolist(), tree.lineage[tree.splits :], strict=True):
-            port = self.interface.actuators[actuator]
-            require(0 <= entry < len(port.values), f"table entries of {port.name!r} must index its values")
+            self.tree.require_fits(self.interface, self.table)
 
     def _require_grid(self) -> None:
         columns, entries = self.interface.columns, self.interface.entries
@@ -83,20 +74,6 @@ class Policy:
         """The control period in seconds, if the simulator declared one."""
         value = self.training.get("time_step")
         return float(value) if isinstance(value, int | float) and 1e-9 < value < 1e9 else None
-
-    @cached_property
-    def _tree_on_cpu(self) -> Tree:
-        assert self.tree is not None
-        return self.tree.to("cpu")
-
-    def commands_at(self, features: Tensor) -> tuple[float | str, ...]:
-        """What the learned cells command, for one robot's features. features: [1, features], on the CPU."""
-        entries = self.table[0].cpu()[self._tree_on_cpu.find(features)[0]].tolist()
-        return tuple(map(Actuator.command, self.interface.actuators, entries))
-
-    def describe_leaf(self, actuator: int, entry: int) -> str:
-        """What a learned cell with this entry commands, for people."""
-        return self.interface.actuators[actuator].describe_value(entry)
 
     def row_at(self, step: int) -> int | None:
         """The row that acts `step` steps after a reset; None where the safe commands apply."""

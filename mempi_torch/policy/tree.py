@@ -95,7 +95,16 @@ class Tree:
             nodes = self.successors[nodes * 2 + (first >= self.thresholds[at])]
         return nodes - self.splits
 
-    def require_fits(self, interface: Interface) -> None:
+    def commands(self, interface: Interface, table: Tensor, features: Tensor) -> tuple[float | str, ...]:
+        """What the cells command, for one robot. features: [1, features]."""
+        entries = table[0, self.find(features)[0]].tolist()
+        return tuple(actuator.command(k) for actuator, k in zip(interface.actuators, entries, strict=True))
+
+    def describe_leaf(self, interface: Interface, actuator: int, entry: int) -> str:
+        """What a cell with this entry commands, for people."""
+        return interface.actuators[actuator].describe_value(entry)
+
+    def require_fits(self, interface: Interface, table: Tensor) -> None:
         splits, width = self.splits, len(features_of(interface.sensors)) + len(interface.filters)
         shapes = {
             "weights": (splits, width),
@@ -114,3 +123,7 @@ class Tree:
             reached == list(range(splits + self.cells)) and bool((self.children > parents).all()),
             "the tree must reach each node once, and number each child above its parent",
         )
+        require(table.shape == (1, self.cells), f"the table must have one row of {self.cells} entries")
+        for entry, (actuator, _) in zip(table[0].tolist(), self.lineage[splits:], strict=True):
+            port = interface.actuators[actuator]
+            require(0 <= entry < len(port.values), f"table entries of {port.name!r} must index its values")

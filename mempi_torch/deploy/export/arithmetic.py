@@ -11,7 +11,6 @@ They call these helpers, which each target supplies in its own way:
 - For integers only, `_change`, `_code`, `_signed` and `_shifted_down`; see integer.h.template.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -34,12 +33,9 @@ class Table(NamedTuple):
     values: np.ndarray
 
 
-class Numbers(ABC):
+class _Numbers:
     """marks: each sensor's edges or values. commands: each actuator's values. safe: its safe command."""
 
-    kind: str  # names the template with its helpers
-    type: str
-    feature_type: str
     policy: Policy
     marks: Sequence[np.ndarray]
     commands: Sequence[np.ndarray]
@@ -54,45 +50,14 @@ class Numbers(ABC):
             yield Table(f"The values of {string_literal(actuator.name)}", f"actuator_{k}", self.commands[k])
 
     def command(self, k: int, entry: str) -> Iterator[str]:
-        """Sets commands[k] from the table's entry, as `Policy.commands_at` does."""
+        """Sets commands[k] from the table's entry, as `Tree.commands` does."""
         yield f"commands[{k}] = _actuator_{k}[{entry}]"
 
-    @abstractmethod
-    def literal(self, number: float) -> str: ...
 
-    @abstractmethod
-    def signal(self, k: int, sensor: Sensor, now: str, before: str | None) -> Iterator[str]:
-        """Sets x to the signal of sensor `k`, or returns 0. before: the past reading of a change sensor."""
-
-    @abstractmethod
-    def feature(self, at: int, feature: Feature, sensor: Sensor) -> str:
-        """Sets features[at] from x or bin. A `sine` also sets its `cosine`."""
-
-    @abstractmethod
-    def is_outside(self, at: int, sensor: Sensor) -> str:
-        """The condition that readings[at] is beyond its envelope."""
-
-    def filtered_reading(self, sensor: Sensor, reading: str) -> str:
-        """The reading as the state keeps it for the filters."""
-        return reading
-
-    @abstractmethod
-    def change_since(self, sensor: Sensor, before: str) -> str:
-        """What drives a reading's filters: the change from `before` to x."""
-
-    @abstractmethod
-    def drive_of_command(self, k: int) -> str:
-        """What drives an actuator's filters: sent[k] less the safe command."""
-
-    @abstractmethod
-    def filter_tables(self, rows: np.ndarray) -> Iterator[Table]:
-        """What `_advance` reads. rows: for each filter, the index of its drive, and its shift."""
-
-
-class Floats(Numbers):
+class Floats(_Numbers):
     """Training rounds each operation to float32, and so does `_rounded`."""
 
-    kind, type, feature_type = "float", "float", "float"
+    kind, type, feature_type = "float", "float", "float"  # the kind names the C template with its helpers
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
@@ -110,10 +75,12 @@ class Floats(Numbers):
         return f"_wrap({x}, {start}, {self.literal(sensor.period)})"
 
     def signal(self, k: int, sensor: Sensor, now: str, before: str | None) -> Iterator[str]:
+        """Sets x to the signal of sensor `k`, or returns 0. before: the past reading of a change sensor."""
         yield f"x = {self._wrapped(sensor, now if before is None else f'_rounded({now} - {before})')}"
         yield f"if {'not _is_finite' if sensor.is_learned else '_is_nan'}(x): return 0"
 
     def feature(self, at: int, feature: Feature, sensor: Sensor) -> str:
+        """Sets features[at] from x or bin. A `sine` also sets its `cosine`."""
         if feature.kind == "sine":
             middle, scale = map(self.literal, half_turns(sensor))
             return f"features[{at}:{at + 2}] = _arcs(x, {middle}, {scale})"
@@ -121,33 +88,38 @@ class Floats(Numbers):
         return f"features[{at}] = {value[feature.kind]}"
 
     def is_outside(self, at: int, sensor: Sensor) -> str:
+        """The condition that readings[at] is beyond its envelope."""
         x, (low, high) = f"readings[{at}]", self.policy.envelope[at] or (0, 0)
         if sensor.wrap is None:
             return f"not _is_nan({x}) and ({x} < {self.literal(low)} or {x} > {self.literal(high)})"
         return f"{self._wrapped(sensor, x, low)} > {self.literal(high)}"
 
     def filtered_reading(self, sensor: Sensor, reading: str) -> str:
+        """The reading as the state keeps it for the filters."""
         return self._wrapped(sensor, reading)
 
     def change_since(self, sensor: Sensor, before: str) -> str:
+        """What drives a reading's filters: the change from `before` to x."""
         largest = self.literal(LARGEST_CHANGE)
         change = f"_clip(_rounded(x - {before}), -{largest}, {largest})"
         return self._wrapped(sensor, change, -sensor.period / 2) if sensor.wrap else change
 
     def drive_of_command(self, k: int) -> str:
+        """What drives an actuator's filters: sent[k] less the safe command."""
         drive = f"_rounded(sent[{k}])"
         if self.safe[k]:
             drive = f"_rounded({drive} - {self.literal(self.safe[k])})"
         return f"{drive} if _is_finite(sent[{k}]) else 0.0"
 
     def filter_tables(self, rows: np.ndarray) -> Iterator[Table]:
+        """What `_advance` reads. rows: for each filter, the index of its drive, and its shift."""
         is_command = [one.kind == "command" for one in self.policy.interface.filters]
         comment = "For each filter, the index of its drive, its shift, and 1 if it is a mean of commands"
         yield Table(comment, "filters", unsigned(np.column_stack([rows, is_command])))
 
 
-class Integers(Numbers):
-    """An angle wraps as a uint16_t does, and a feature is a code from 0 to 65535."""
+class Integers(_Numbers):
+    """The methods of `Floats`. An angle wraps as a uint16_t does, and a feature is a code from 0 to 65535."""
 
     kind, type, feature_type = "integer", "int32_t", "uint16_t"
 
@@ -179,6 +151,9 @@ class Integers(Numbers):
     def is_outside(self, at: int, sensor: Sensor) -> str:
         x, (low, high) = f"readings[{at}]", self.rounded.envelope[at]
         return f"_wrap(uint16_t({x}), {low}) > {high}" if sensor.wrap else f"{x} < {low} or {x} > {high}"
+
+    def filtered_reading(self, sensor: Sensor, reading: str) -> str:
+        return reading
 
     def change_since(self, sensor: Sensor, before: str) -> str:
         if sensor.wrap is None:

@@ -36,9 +36,9 @@ class CPrinter:
 
     def function(self, node: ast.FunctionDef) -> str:
         number, status = self._plan.numbers.type, f"{self._name}_status"
-        declared = {name: f"{type} {'*' * (name != 'is_good')}" for name, type in self._types.items()}
-        declared |= {"state": f"{self._name}_state *", "status": f"{status} ", "commands": f"{number} *"}
-        declared |= dict.fromkeys(["readings", "sent"], f"const {number} *")
+        declared = {name: f"{self._types[name]} *" for name in ("features", "observation")}
+        declared |= {"state": f"{self._name}_state *", "status": f"{status} ", "is_good": "int "}
+        declared |= {"readings": f"const {number} *", "sent": f"const {number} *", "commands": f"{number} *"}
         result = {"_observe": "int", "_stop": status, "_step": status}.get(node.name, "void")
         parameters = [argument.arg for argument in node.args.args]
         signature = f"{self._name}{node.name}({', '.join(declared[name] + name for name in parameters)})"

@@ -53,7 +53,8 @@ class Plan:
     """
 
     def __init__(self, source: Policy | Rounded) -> None:
-        self.numbers = numbers = Integers(source) if isinstance(source, Rounded) else Floats(source)
+        numbers = Integers(source) if isinstance(source, Rounded) else Floats(source)
+        self.numbers: Floats | Integers = numbers
         self.policy, self.interface = policy, interface = numbers.policy, numbers.policy.interface
         self.state: list[Field] = []
         self.tables = list(numbers.tables())
@@ -66,6 +67,7 @@ class Plan:
         self.types |= dict.fromkeys(["action", "entries"], "unsigned")
         self.types |= dict.fromkeys(["bin", "joint", "observation"], unsigned_type(largest - 1))
         self.types["k"] = unsigned_type(max(sensor.lag for sensor in interface.sensors))
+        # Each of these gives the lines of one function, and adds the state and the tables that it needs.
         functions = [self._observe(), self._filter(), self._applied(), self._stop(), self._step()]
         self.program = "\n\n\n".join(filter(None, map(_function, functions)))
         self.limits = [

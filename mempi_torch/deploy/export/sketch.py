@@ -53,10 +53,11 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None, b
         **fields,
     )
     tables = {f"{name}_{table.name}": table.values.tobytes() for table in header.tables}
-    draws = [
-        header.printer.expression(f"_actuator_{k}[choice]").replace("[choice]", f"[below({len(values)}UL)]")
+    draws = (
+        f"    choice = below({len(values)}UL);\n"
+        f"    drawn[{k}] = {header.printer.expression(f'_actuator_{k}[choice]')};"
         for k, values in enumerate(numbers.commands)
-    ]
+    )
     loop = fill_template(
         __package__,
         "loop.h",
@@ -75,7 +76,7 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None, b
         tables="\n".join(f"  crc = add_table(crc, {table}, sizeof {table});" for table in tables),
         crc_start=f"0x{CRC_START:04X}",
         table_checksum=f"0x{crc_hqx(b''.join(tables.values()), CRC_START):04X}",
-        draws="\n".join(f"    drawn[{k}] = {draw};" for k, draw in enumerate(draws)),
+        draws="\n".join(draws),
         **fields,
     )
     write_atomically(folder / f"{name}.h", header.text().encode())

@@ -89,10 +89,8 @@ class Log:
             faults=int(row.status in ("fault", "unread")),
             stopped=int(row.mode == "stop"),
         )
-        seconds, episode = (
-            (row.tick * description.period_us + row.late) / 1e6,
-            counts["resets"] + counts["gaps"],
-        )
+        seconds = (row.tick * description.period_us + row.late) / 1e6
+        episode = counts["resets"] + counts["gaps"]
         values = [f"{value:.10g}" if description.scales else str(np.float32(value)) for value in row.values]
         own = [row.mode, row.status, lost, row.overruns, *[row.stopped_by] * description.starts_stopped]
         self._writer.writerow([f"{seconds:.6f}", episode, *values, *own])
