@@ -262,7 +262,7 @@ def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend):
         source.score([choose, choose])
         branched_values(
             source.loop,
-            collector.now,
+            collector.spares,
             choose,
             lambda now, _: now.state[:, 0],
             Objective(0.9),

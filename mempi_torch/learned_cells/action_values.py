@@ -9,18 +9,16 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.checks.blow_ups import finite_at_ends
-from mempi_torch.simulation.checks.guard import blaming
-from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
-from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.closed_loop import Choice, ClosedLoop, LoopEpisodes, LoopState
+from mempi_torch.simulation.episodes import while_alive
 from mempi_torch.simulation.objective import Objective
 
 
 def branched_values(
     loop: ClosedLoop,
-    states: Snapshot,
+    states: LoopState,
     follow: Choice,
-    value: Callable[[Snapshot, int], Tensor],
+    value: Callable[[LoopState, int], Tensor],
     objective: Objective,
     stages: range,
     seed: object,
@@ -40,20 +38,16 @@ def branched_values(
     for first, (k, by) in zip(firsts, moves, strict=True):
         first[:, k] = (first[:, k] + by) % counts[k]
 
-    generators = [generator_for(device, seed) for _ in moves]
-    now, actions = states.repeated(len(moves)), firsts.flatten(0, 1)
-    returns = now.memory.new_zeros(len(actions))
-    alive, unmended, steps = returns == 0, returns.clone(), returns.clone()
-    with blaming(f"{type(loop.simulator).__name__}.step"):
-        for ahead, stage in enumerate(stages):
-            actions = follow(loop.features(now)) if ahead else actions
-            after, rewards, ended = loop.advance(now, actions, stage, generators)
-            unmended, steps = unmended.add_(rewards.where(alive, 0)), steps.add_(alive)
-            rewards = objective.rewards(finite_at_ends(rewards, ended), loop.change(now, after))
-            returns.add_(rewards.where(alive, 0), alpha=objective.discount**ahead)
-            now, alive = after, alive if ended is None else alive > ended
-    loop.rollouts.blow_ups.note(unmended[: len(own)], steps[: len(own)])  # the other branches meet the same
-    returns.add_(value(now, stages.stop).where(alive, 0), alpha=objective.discount ** len(stages))
+    episodes = LoopEpisodes(loop, states.repeated(len(moves)), generator_for(device, seed), len(moves))
+    returns, pending = episodes.memory.new_zeros(len(episodes.memory)), [firsts.flatten(0, 1)]
+
+    def choose(features: Tensor) -> Tensor:
+        return pending.pop() if pending else follow(features)
+
+    for ahead, (rewards, changes) in enumerate(episodes.earnings(choose, stages)):
+        returns.add_(objective.rewards(rewards, changes), alpha=objective.discount**ahead)
+    rest = while_alive(value(episodes.now, stages.stop), episodes.alive)
+    returns.add_(rest, alpha=objective.discount ** len(stages))
 
     by_branch = returns.view(len(moves), -1)
     values = by_branch[0, :, None, None].repeat(1, len(counts), max(counts))

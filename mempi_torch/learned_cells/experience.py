@@ -16,8 +16,8 @@ from mempi_torch.runtime.devices import derive_seed, generator_for
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.checks.capabilities import capabilities_of
 from mempi_torch.simulation.checks.drift import drifts
-from mempi_torch.simulation.closed_loop import ClosedLoop
-from mempi_torch.simulation.collector import Choice, Collector, Segment
+from mempi_torch.simulation.closed_loop import Choice, ClosedLoop
+from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.rollouts import Rollouts
 
 POINTS = 32768  # the steps of one sample, at least, and the most points that splits are fitted to

@@ -48,8 +48,8 @@ from mempi_torch.runtime.heap import keep_freed_memory
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import Rule
-from mempi_torch.simulation.collector import Choice
-from mempi_torch.simulation.objective import Objective, price_of_change
+from mempi_torch.simulation.closed_loop import Choice
+from mempi_torch.simulation.objective import Objective, Price, price_of_size
 from mempi_torch.simulation.score import Score
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
@@ -119,10 +119,10 @@ class LearnedCells(Learner):
     def _teach(self) -> Metrics:
         scaling, horizon = self._scaling, self.experience.rollouts.horizon
         progress, practice = self.teaching.iterate(
-            self.experience, self.progress, self.price, self._clock, self.time_is_up
+            self.experience, self.progress, self._price, self._clock, self.time_is_up
         )
         self.progress, self.points, self.typical = progress, practice.points, practice.typical
-        self.price = price_of_change(self.settings.smooth, progress.gain, horizon, practice.roughness)
+        self.price = price_of_size(self.settings.smooth, progress.gain, horizon, practice.roughness)
         self.tables = {name: trees.rescaled(scaling, self._scaling) for name, trees in self.tables.items()}
         return {} if practice.score is None else {"return/guide": practice.score.mean}
 
@@ -167,7 +167,7 @@ class LearnedCells(Learner):
         before, now, objective = (
             self.tables["best"],
             self.progress,
-            Objective(self.teacher.discount(1), self.price),
+            Objective(self.teacher.discount(1), self._price),
         )
         step = self.policy_iteration.step(
             before, self.teacher.standard, objective, self.length, now.gain, now.done
@@ -229,7 +229,7 @@ class LearnedCells(Learner):
 
     def _score_teacher(self, targets: list[str]) -> None:
         outcomes = self.experience.score([network_choice(self.teacher, target) for target in targets])
-        best = int(merits(outcomes, self.price).mean(0).argmax())
+        best = int(merits(outcomes, self._price).mean(0).argmax())
         self.target = targets[best]
         self.progress = replace(self.progress, network=float(outcomes.returns[:, best].mean()))
 
@@ -246,7 +246,7 @@ class LearnedCells(Learner):
         """
         earlier = [self.tables["best"]] if self.has_table else []
         tables, outcomes = self.experience.compare([*earlier, *made], self._scaling)
-        scores, returns = merits(outcomes, self.price), outcomes.returns.mean(0).tolist()
+        scores, returns = merits(outcomes, self._price), outcomes.returns.mean(0).tolist()
         chosen = smallest_within_noise(scores, list(map(size, tables)), self.progress.gain, spare)
         self.by_cells = [*self.by_cells, *([t.cells, mean] for t, mean in zip(tables, returns, strict=True))]
         if self.progress.phase != DISTIL:
@@ -260,7 +260,7 @@ class LearnedCells(Learner):
         self.progress = replace(now, network=now.network + rescored - now.table)
 
     def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
-        mean, changes, steps = (float(part.mean()) for part in outcomes)
+        mean, changes, _, steps = (float(part.mean()) for part in outcomes)
         is_cramped = self.experience.can.branches and trees.cells > _CRAMPED * self.budget
         self.tables = self.tables | {"best": trees}
         self.progress = replace(self.progress, table=mean, is_cramped=is_cramped)
@@ -268,7 +268,7 @@ class LearnedCells(Learner):
         smooth, gain = self.settings.smooth, self.progress.gain
         can_spare = not is_cramped and self.progress.network - mean < smooth * gain / 2
         roughness = 0.0 if can_spare else changes / steps
-        self.price = price_of_change(smooth, gain, steps, roughness)
+        self.price = price_of_size(smooth, gain, steps, roughness)
 
     def _table_metrics(self) -> Metrics:
         return {"return/greedy": self.progress.table, "policy/cells": self.tables["best"].cells}
@@ -283,6 +283,10 @@ class LearnedCells(Learner):
         """The share of `minutes` that is gone, by the leader's clock."""
         minutes = self.settings.minutes
         return 0.0 if minutes is None else self.ranks.from_leader(1 - self.seconds_left / (60 * minutes))
+
+    @property
+    def _price(self) -> Price:
+        return Price(self.price, self.settings.switch_cost)
 
     @property
     def teacher(self) -> Teacher:

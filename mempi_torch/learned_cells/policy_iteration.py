@@ -16,8 +16,7 @@ from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import merits, noise_of, sure_leads
 from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.simulation.closed_loop import Snapshot
-from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.closed_loop import Choice, LoopState
 from mempi_torch.simulation.objective import Objective
 
 FIRST_LENGTH = 0.2  # of a move of the splits; see `improvement.with_moved_splits`
@@ -97,7 +96,7 @@ class PolicyIteration:
             features = loop.features(states)
             return ranks.pool([features, self.values.advantages(standard(inputs), follow(features))])
 
-        def value(snapshot: Snapshot, stage: int) -> Tensor:
+        def value(snapshot: LoopState, stage: int) -> Tensor:
             blank = torch.zeros_like(snapshot.memory[:, 0])
             if can.lockstep and stage == horizon:
                 final = loop.simulator.terminal_value(snapshot.state)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import widest_float
-from mempi_torch.simulation.closed_loop import Snapshot
-from mempi_torch.simulation.collector import Choice, Collector, Segment
+from mempi_torch.simulation.closed_loop import Choice, LoopState
+from mempi_torch.simulation.collector import Collector, Segment
 
 # Over hundreds of steps, one ε would leave no episode that followed the table throughout, or none that
 # tried anything else. So each slot explores at its own share of ε.
@@ -67,7 +67,7 @@ def importance(strays: Tensor, ages: Tensor, stays: Tensor, discount: float) -> 
 
 def drawn_states(
     samples: Samples, count: int, generator: torch.Generator, stage: int | None = None
-) -> tuple[Snapshot, Tensor]:
+) -> tuple[LoopState, Tensor]:
     """(snapshots, a critic's inputs), drawn by weight, so that those in a cell o follow α̂(s|o)."""
     segment = samples.segment
     weights = samples.weights if stage is None else samples.weights * (segment.ages == stage)

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.devices import generator_for
-from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.checks.capabilities import Capabilities
-from mempi_torch.simulation.checks.guard import blaming, require_numbers
-from mempi_torch.simulation.closed_loop import ClosedLoop
-from mempi_torch.simulation.collector import Choice
-from mempi_torch.simulation.rollouts import END_CHECK
+from mempi_torch.simulation.checks.guard import require_numbers
+from mempi_torch.simulation.closed_loop import Choice, ClosedLoop, LoopEpisodes
+from mempi_torch.simulation.episodes import started
 
 
 class Outcomes(NamedTuple):
-    """[episodes, policies] each. changes: the summed size of the changes of command. steps: the length."""
+    """Each is [episodes, policies].
+
+    changes, switches: the summed size of the changes of command, and their number. steps: the length.
+    """
 
     returns: Tensor
     changes: Tensor
+    switches: Tensor
     steps: Tensor
 
     @staticmethod
@@ -72,25 +74,16 @@ def _run(
     loop: ClosedLoop, can: Capabilities, choose: Choice, groups: int, count: int, stages: range, seed: object
 ) -> Outcomes:
     """All groups share their starts. Where it changes the motion, they also share their random numbers."""
-    rollouts, simulator, name = loop.rollouts, loop.simulator, type(loop.simulator).__name__
-    with blaming(f"{name}.reset"):
-        now = loop.start(simulator.reset(count, generator_for(rollouts.device, seed, "starts")))
-    now = now.repeated(groups) if groups > 1 else now
-    generators = [generator_for(rollouts.device, seed) for _ in range(groups if can.disturbed else 1)]
-    returns, changes, steps, unmended = now.memory.new_zeros(4, groups * count)
-    alive = steps == 0
-    with blaming(f"{name}.step"):
-        for stage in stages:
-            after, rewards, ended = loop.advance(now, choose(loop.features(now)), stage, generators)
-            returns.add_(finite_at_ends(rewards, ended).where(alive, 0), alpha=rollouts.discount**stage)
-            unmended.add_(rewards.where(alive, 0))
-            changes.addcmul_(loop.change(now, after), alive)
-            now, alive, steps = after, alive if ended is None else alive > ended, steps.add_(alive)
-            if stage % END_CHECK == END_CHECK - 1 and not bool(alive.any()):
-                break
-    with blaming(f"{name}.terminal_value"):
-        if (final := simulator.terminal_value(now.state)) is not None:
-            returns.add_(final.float().view(-1).where(alive, 0), alpha=rollouts.discount**rollouts.horizon)
-    require_numbers(returns[None, :, None], ["the reward"], steps[None] - 1)
-    rollouts.blow_ups.note(unmended, steps)
-    return Outcomes(*(part.view(groups, count).T for part in (returns, changes, steps)))
+    rollouts = loop.rollouts
+    start = loop.start(started(loop.simulator, count, generator_for(rollouts.device, seed, "starts")))
+    generator, shared = generator_for(rollouts.device, seed), groups if can.disturbed else 1
+    episodes = LoopEpisodes(loop, start.repeated(groups) if groups > 1 else start, generator, shared)
+    returns, changes, switches = start.memory.new_zeros(3, groups * count)
+    for stage, (rewards, sizes) in enumerate(episodes.earnings(choose, stages)):
+        returns.add_(rewards, alpha=rollouts.discount**stage)
+        changes.add_(sizes)
+        switches.add_(sizes.sign())
+    if (final := episodes.terminal_values()) is not None:
+        returns.add_(final.float(), alpha=rollouts.discount**rollouts.horizon)
+    require_numbers(returns[None, :, None], ["the reward"], episodes.lengths[None] - 1)
+    return Outcomes(*(part.view(groups, count).T for part in (returns, changes, switches, episodes.lengths)))

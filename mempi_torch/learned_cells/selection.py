@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from mempi_torch.learned_cells.scoring import Outcomes
+from mempi_torch.simulation.objective import Price
 
 _LEAST_NOISE, _MOST_NOISE = (
     0.001,
@@ -13,9 +14,9 @@ _LEAST_NOISE, _MOST_NOISE = (
 _MANY = 200  # episodes
 
 
-def merits(outcomes: Outcomes, price: float) -> Tensor:
+def merits(outcomes: Outcomes, price: Price) -> Tensor:
     """[episodes, tables], the return less the price of the changes of command."""
-    return (outcomes.returns - price * outcomes.changes).cpu().double()
+    return price.charged(outcomes.returns, outcomes.changes, outcomes.switches).cpu().double()
 
 
 def noise_of(scores: Tensor, gain: float) -> float:

@@ -13,7 +13,7 @@ from mempi_torch.learned_cells.networks.scaling import Scaling
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.tree import MAX_CELLS, Tree
 from mempi_torch.runtime.errors import require
-from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.closed_loop import Choice
 
 DEFAULT_CELLS = 256
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.behaviour import AnyBehaviour
-from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.closed_loop import Choice
 from mempi_torch.simulation.rollouts import Rollouts
 
 

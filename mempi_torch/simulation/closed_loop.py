@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mempi_torch.policy.declarations.binning import wrapped
+from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.contract import Step
+from mempi_torch.simulation.episodes import Episodes, Move, while_alive
 from mempi_torch.simulation.rollouts import Rollouts
 
+Choice = Callable[[Tensor], Tensor]  # features [B, F] to actions [B, actuators]
 
-class Snapshot(NamedTuple):
+
+class LoopState(NamedTuple):
     """All that the next step depends on, for B episodes.
 
     state: [B, D], the simulator's. memory: [B, M], the controller's, which `ClosedLoop` takes apart.
@@ -22,19 +26,19 @@ class Snapshot(NamedTuple):
     state: Tensor
     memory: Tensor
 
-    def rows(self, chosen: Tensor | slice | tuple[Tensor, Tensor]) -> Snapshot:
-        return Snapshot(self.state[chosen], self.memory[chosen])
+    def rows(self, chosen: Tensor | slice | tuple[Tensor, Tensor]) -> LoopState:
+        return LoopState(self.state[chosen], self.memory[chosen])
 
-    def replaced(self, where: Tensor, others: Snapshot) -> Snapshot:
+    def replaced(self, where: Tensor, others: LoopState) -> LoopState:
         rows = where[:, None]
-        return Snapshot(others.state.where(rows, self.state), others.memory.where(rows, self.memory))
+        return LoopState(others.state.where(rows, self.state), others.memory.where(rows, self.memory))
 
-    def repeated(self, times: int) -> Snapshot:
-        return Snapshot(*(part.T.repeat(1, times).T for part in self))
+    def repeated(self, times: int) -> LoopState:
+        return LoopState(*(part.T.repeat(1, times).T for part in self))
 
     @staticmethod
-    def joined(parts: Sequence[Snapshot]) -> Snapshot:
-        return Snapshot(*map(torch.cat, zip(*parts, strict=True)))
+    def joined(parts: Sequence[LoopState]) -> LoopState:
+        return LoopState(*map(torch.cat, zip(*parts, strict=True)))
 
 
 class ClosedLoop:
@@ -57,73 +61,51 @@ class ClosedLoop:
         spans = [max(actuator.values) - min(actuator.values) for actuator in interface.actuators]
         self._shares = torch.tensor([1 / (span or 1) / len(spans) for span in spans], device=rollouts.device)
 
-    def start(self, step: Step) -> Snapshot:
+    def start(self, step: Step) -> LoopState:
         """step: from `reset`."""
         filters, readings = self.rollouts.filters, step.readings.float()
         filtered = filters.start(readings) if self.rollouts.interface.filters else None
         safe = filters.safe.expand(len(readings), -1)
         return self._snapshot(step.state, readings.T.repeat(self._depth, 1), filtered, safe)
 
-    def advance(
-        self, now: Snapshot, actions: Tensor, stage: int, generators: Sequence[torch.Generator]
-    ) -> tuple[Snapshot, Tensor, Tensor | None]:
-        """(the next snapshot, rewards [B], terminated [B] or None). actions: [B, actuators].
-
-        With several generators, the batch is as many equal groups, and each draws from its own. Seeded
-        alike, they give the groups common random numbers.
-        """
-        commands = self.rollouts.commands(actions)
-        step = self._step(now.state, commands.clone(), stage, generators)
-        assert step.reward is not None
-        history, filtered = step.readings.float().T, None
+    def advance(self, memory: Tensor, move: Move) -> LoopState:
+        """memory: the controllers', before the move."""
+        history, filtered = move.readings.float().T, None
         if self.rollouts.interface.filters:
-            filtered = self.rollouts.filters.advance(now.memory[:, self._filters], step.readings, commands)
+            filtered = self.rollouts.filters.advance(memory[:, self._filters], move.readings, move.commands)
         if self._depth > 1:
-            history = torch.cat([history, now.memory.T[self._commands.stop : -self._inputs]])
-        return self._snapshot(step.state, history, filtered, commands), step.reward.float(), step.terminated
+            history = torch.cat([history, memory.T[self._commands.stop : -self._inputs]])
+        return self._snapshot(move.state, history, filtered, move.commands)
 
-    def features(self, snapshot: Snapshot) -> Tensor:
+    def features(self, snapshot: LoopState) -> Tensor:
         return snapshot.memory[..., : self.feature_count]
 
-    def commands(self, snapshot: Snapshot) -> Tensor:
+    def commands(self, snapshot: LoopState) -> Tensor:
         """[B, actuators], those of the step that led here."""
         return snapshot.memory[..., self._commands]
 
-    def readings(self, snapshot: Snapshot) -> Tensor:
+    def readings(self, snapshot: LoopState) -> Tensor:
         return snapshot.memory[..., self._commands.stop : self._commands.stop + self._inputs]
 
-    def change(self, before: Snapshot, after: Snapshot) -> Tensor:
+    def change(self, before: LoopState, after: LoopState) -> Tensor:
         return self.size_of(self.commands(after) - self.commands(before))
 
     def size_of(self, changes: Tensor) -> Tensor:
         """[B, actuators] to [B]: as a share of each actuator's range, and averaged over them."""
         return changes.abs() @ self._shares
 
-    def privileged(self, snapshot: Snapshot, elapsed: Tensor | None) -> Tensor:
+    def privileged(self, snapshot: LoopState, elapsed: Tensor | None) -> Tensor:
         """[B, C], what a critic sees. elapsed: [B], the share of the horizon that is gone, if it matters."""
         parts = [self.features(snapshot), snapshot.state.float(), self.commands(snapshot)]
         return torch.cat(parts if elapsed is None else [*parts, elapsed[..., None]], -1)
 
-    def typical(self, snapshot: Snapshot) -> Tensor:
+    def typical(self, snapshot: LoopState) -> Tensor:
         """[3, sensors + filters], a low, the median and a high signal."""
         signals = self._signals(snapshot.memory.T[self._commands.stop :])
         columns = [wrapped(*pair) for pair in zip(self.rollouts.interface.sensors, signals, strict=True)]
         columns += snapshot.memory.T[self._filters.start : self.feature_count]
         ranked = torch.stack(columns, 1).sort(0).values
         return ranked[[round(share * (len(ranked) - 1)) for share in (0.01, 0.5, 0.99)]]
-
-    def _step(
-        self, state: Tensor, commands: Tensor, stage: int, generators: Sequence[torch.Generator]
-    ) -> Step:
-        if len(generators) == 1:
-            return self.simulator.step(state, commands, stage, generators[0])
-        groups = zip(state.chunk(len(generators)), commands.chunk(len(generators)), generators, strict=True)
-        steps = [self.simulator.step(part, sent, stage, generator) for part, sent, generator in groups]
-        ends = [
-            torch.zeros_like(s.state[:, 0]).bool() if s.terminated is None else s.terminated for s in steps
-        ]
-        state, readings = (torch.cat([step[k].T for step in steps], 1).T for k in (0, 1))  # type: ignore[union-attr]
-        return Step(state, readings, torch.cat([step.reward for step in steps]), torch.cat(ends))  # type: ignore[misc]
 
     def _signals(self, history: Tensor) -> list[Tensor]:
         return [
@@ -132,6 +114,47 @@ class ClosedLoop:
 
     def _snapshot(
         self, state: Tensor, history: Tensor, filtered: Tensor | None, commands: Tensor
-    ) -> Snapshot:
+    ) -> LoopState:
         rows = [self.rollouts.features(self._signals(history)).T, commands.T, history]
-        return Snapshot(state, torch.cat(rows if filtered is None else [rows[0], filtered.T, *rows[1:]]).T)
+        return LoopState(state, torch.cat(rows if filtered is None else [rows[0], filtered.T, *rows[1:]]).T)
+
+
+class LoopEpisodes(Episodes):
+    """Episodes of a closed loop, which go on from any snapshot. actions: those of the latest step."""
+
+    actions: Tensor
+
+    def __init__(
+        self, loop: ClosedLoop, start: LoopState, generator: torch.Generator, groups: int = 1
+    ) -> None:
+        super().__init__(loop.simulator, start.state, generator, groups)
+        self.loop, self.memory, self._groups = loop, start.memory, groups
+
+    @property
+    def now(self) -> LoopState:
+        return LoopState(self.state, self.memory)
+
+    def follow(self, choose: Choice, stages: Iterable[int]) -> Iterator[Move]:
+        def command(_: int) -> Tensor:
+            self.actions = choose(self.loop.features(self.now))
+            return self.loop.rollouts.commands(self.actions)
+
+        for move in self.run(command, stages):
+            self.memory = self.loop.advance(self.memory, move).memory
+            yield move
+
+    def earnings(self, choose: Choice, stages: range) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each step's rewards and the sizes of its changes of command, both [B] and 0 after an episode's end.
+
+        Afterwards `lengths`, [B], holds the steps that each episode took.
+        """
+        before = self.now
+        unmended, self.lengths = self.memory.new_zeros(2, len(self.memory))
+        for move in self.follow(choose, stages):
+            rewards = while_alive(move.reward.float(), move.acted)
+            unmended.add_(rewards)
+            self.lengths.add_(1 if move.acted is None else move.acted)
+            changes, before = self.loop.change(before, self.now), self.now
+            yield finite_at_ends(rewards, move.terminated), while_alive(changes, move.acted)
+        own = slice(len(unmended) // self._groups)  # the other groups meet the same luck
+        self.loop.rollouts.blow_ups.note(unmended[own], self.lengths[own])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,9 +10,9 @@ from torch import Tensor
 from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.checks.capabilities import Capabilities
 from mempi_torch.simulation.checks.guard import blaming, require_numbers
-from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
+from mempi_torch.simulation.closed_loop import Choice, ClosedLoop, LoopEpisodes, LoopState
+from mempi_torch.simulation.episodes import Move, started
 
-Choice = Callable[[Tensor], Tensor]  # features [B, F] to actions [B, actuators]
 _LONGEST_WAIT = 4  # times its usual length that a segment may last, while ended episodes wait for the rest
 
 
@@ -27,7 +26,7 @@ class Segment(NamedTuple):
     ages: the steps before it in its episode. earned: the episode's return so far.
     """
 
-    snapshots: Snapshot
+    snapshots: LoopState
     inputs: Tensor
     following: Tensor
     actions: Tensor
@@ -55,89 +54,96 @@ class Collector:
     limits: [B], the steps after which each slot's episodes are cut off.
     """
 
-    now: Snapshot
-    _alive: Tensor
+    _valid: Tensor
     _ages: Tensor
     _earned: Tensor
 
     def __init__(self, loop: ClosedLoop, can: Capabilities, slots: int, generator: torch.Generator) -> None:
-        self.slots, self.steps, self._stage = slots, 0, 0
-        self._loop, self._can, self._generator = loop, can, generator
-        self._rollouts, self._simulator = loop.rollouts, loop.simulator
-        self._name = type(loop.simulator).__name__
+        self.slots, self.steps = slots, 0
+        self._loop, self._can, self._generator, self._rollouts = loop, can, generator, loop.rollouts
         self._nobody = torch.zeros(slots, dtype=torch.bool, device=generator.device)
         self.limits = self._nobody.long() + self._rollouts.horizon
-        # Asking whether any episode ended saves work on the CPU, but makes a GPU wait for the host.
-        self._asks = generator.device.type == "cpu" or not can.restarts
         if can.restarts:  # first, since `reset` may draw parameters that belong to the latest batch
             size = min(4 * slots, self._rollouts.batch)
-            self.starts = Snapshot.joined([self._begin(way, size) for way in ("reset", "exploring_starts")])
+            self.starts = LoopState.joined([self._begin(way, size) for way in ("reset", "exploring_starts")])
         self._reset()
-        self.spares = self.now.rows(self._alive)
+        self.spares = self._episodes.now.rows(self._valid)
 
-    def drawn_starts(self, exploring: Tensor) -> Snapshot:
+    def drawn_starts(self, exploring: Tensor) -> LoopState:
         """One for each slot. exploring: [B] bool, where it may come from `exploring_starts`."""
         half, generator = len(self.starts.state) // 2, self._generator
         rows = torch.randint(2 * half, (self.slots,), generator=generator, device=generator.device)
         return self.starts.rows(torch.where(exploring, rows, rows % half))
 
-    def move(self, where: Tensor, others: Snapshot) -> None:
+    def move(self, where: Tensor, others: LoopState) -> None:
         """Begin new episodes from `others`, in the slots that `where` marks."""
-        self.now = self.now.replaced(where, others)
+        self._episodes.state, self._episodes.memory = self._episodes.now.replaced(where, others)
         self._ages, self._earned = self._ages.masked_fill(where, 0), self._earned.masked_fill(where, 0)
 
     def run(self, choose: Choice, length: int) -> Segment:
         """About `length` steps for each slot."""
         rows: list[tuple[Tensor, ...]] = []
         wanted = self.steps + length * self.slots
-        with blaming(f"{self._name}.step"):
-            while self.steps < wanted and len(rows) < _LONGEST_WAIT * length:
-                rows.append(self._step(choose))
+        while self.steps < wanted and len(rows) < _LONGEST_WAIT * length:
+            # In lockstep the slots empty as episodes end. A GPU is asked how far only after a whole block.
+            block = 1 if self._can.lockstep and self._episodes.may_ask else length
+            count = min(block, self._rollouts.horizon - self._stage) if self._can.lockstep else block
+            rows += self._steps(choose, count)
         return self._segment(*map(torch.stack, zip(*rows, strict=True)))
 
-    def _step(self, choose: Choice) -> tuple[Tensor, ...]:
-        rollouts, before, ages, valid = self._rollouts, self.now, self._ages, self._alive
-        actions = choose(self._loop.features(before))
-        kept = before.state.clone()  # a simulator may work in place
-        after, rewards, ended = self._loop.advance(before, actions, self._stage, [self._generator])
-        self.now, self._ages, ended = after, ages + 1, self._nobody if ended is None else ended
-        self._stage += not self._can.restarts
-        self.steps += int(valid.count_nonzero()) if self._can.lockstep else self.slots
-        if self._can.lockstep and self._stage == rollouts.horizon:
-            if (final := self._simulator.terminal_value(after.state)) is not None:
-                rewards = rewards + rollouts.discount * final.float().view(-1).masked_fill(ended, 0)
+    def _steps(self, choose: Choice, count: int) -> list[tuple[Tensor, ...]]:
+        episodes, rows, valid = self._episodes, [], []
+        stages = [0] * count if self._can.restarts else range(self._stage, self._stage + count)
+        before = episodes.state.clone(), episodes.memory  # a simulator may work in place
+        for move in episodes.follow(choose, stages):
+            valid.append(self._valid)
+            rows.append(self._record(LoopState(*before), move))
+            before = episodes.state.clone(), episodes.memory
+        self._stage += count
+        self.steps += int(torch.stack(valid).sum()) if self._can.lockstep else count * self.slots
+        if self._can.lockstep and not bool(self._valid.any()):
+            self._reset()
+        return rows
+
+    def _record(self, before: LoopState, move: Move) -> tuple[Tensor, ...]:
+        """A row of the segment. Episodes that are over are then replaced."""
+        episodes, discount, ages, valid = self._episodes, self._rollouts.discount, self._ages, self._valid
+        rewards, ended = move.reward.float(), self._nobody if move.terminated is None else move.terminated
+        if self._can.lockstep and move.stage + 1 == self._rollouts.horizon:
+            if (final := episodes.terminal_values()) is not None:
+                rewards = rewards + discount * final.float()
             ended = ~self._nobody
-        over = ended | (self._ages >= self.limits)
         paid = finite_at_ends(rewards, None if ended is self._nobody else ended)
-        earned = self._earned + (paid if rollouts.discount == 1 else paid * rollouts.discount**ages)
-        row = (kept.T, before.memory.T, after.state.T.clone(), after.memory.T, actions, rewards, ended, over)
-        self._earned = earned
-        if not self._asks or bool(over.any()):
+        earned = self._earned + (paid if discount == 1 else paid * discount**ages)
+        self._ages, self._earned, episodes.alive = ages + 1, earned, None
+        over = ended | (self._ages >= self.limits)
+        snapshots = before.state.T, before.memory.T, episodes.state.T.clone(), episodes.memory.T
+        if not episodes.may_ask or bool(over.any()):
             self._replace(over)
-        return *row, valid, ages, earned
+        return *snapshots, episodes.actions, rewards, ended, over, valid, ages, earned
 
     def _replace(self, over: Tensor) -> None:
+        simulator = self._loop.simulator
         if self._can.restarts:
             self.move(over, self.spares)
-        elif not self._can.lockstep:
-            self.move(over, self._loop.start(self._simulator.restart(over, self._generator)))  # type: ignore[attr-defined]
+        elif self._can.lockstep:
+            self._valid = self._valid & ~over
         else:
-            self._alive = self._alive & ~over
-            if not bool(self._alive.any()):
-                self._reset()
+            with blaming(f"{type(simulator).__name__}.restart"):
+                start = simulator.restart(over, self._generator)  # type: ignore[attr-defined]
+            self.move(over, self._loop.start(start))
 
     def _reset(self) -> None:
-        self._stage = 0
-        self.now, self._alive = self._begin("reset", self.slots), ~self._nobody
+        self._episodes = LoopEpisodes(self._loop, self._begin("reset", self.slots), self._generator)
+        self._stage, self._valid = 0, ~self._nobody
         self._ages, self._earned = self._nobody.long(), self._nobody.float()
 
-    def _begin(self, way: str, episodes: int) -> Snapshot:
-        with blaming(f"{self._name}.{way}"):
-            return self._loop.start(getattr(self._simulator, way)(episodes, self._generator))
+    def _begin(self, way: str, episodes: int) -> LoopState:
+        return self._loop.start(started(self._loop.simulator, episodes, self._generator, way))
 
     def _segment(self, *parts: Tensor) -> Segment:
         """Refuse what is not finite, and blank whatever follows an episode's end."""
-        before, after = Snapshot(parts[0].mT, parts[1].mT), Snapshot(parts[2].mT, parts[3].mT)
+        before, after = LoopState(parts[0].mT, parts[1].mT), LoopState(parts[2].mT, parts[3].mT)
         actions, rewards, ended, over, valid, ages, earned = parts[4:]
         idle, names, horizon = ~valid, self._can.input_names, self._rollouts.horizon
         inputs, following = (

@@ -108,6 +108,7 @@ class Simulator(ABC):
 
 
 call_plainly(Simulator)
+DECLARATIONS = tuple(Simulator.__annotations__)
 
 
 def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:

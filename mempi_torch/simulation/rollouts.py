@@ -15,12 +15,12 @@ from mempi_torch.runtime.capacity import require_memory
 from mempi_torch.runtime.devices import widest_float
 from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.checks.blow_ups import BlowUps
-from mempi_torch.simulation.checks.guard import blaming, require_bins, require_finite, require_shapes
-from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.checks.guard import require_bins, require_finite
+from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.episodes import Episodes, started
 
 DEFAULT_BATCH = 16384
 CHUNK_STEPS = 2**19  # steps held at once, over all episodes of a batch
-END_CHECK = 32  # steps between the host synchronisations that ask whether every episode has ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,68 +115,55 @@ class Rollouts:
                 yield batch.advance(behaviour, max(1, CHUNK_STEPS // batch.size), with_states)
 
 
-class Batch:
-    """B episodes in progress, with their controllers' memory."""
+class Batch(Episodes):
+    """Episodes with their controllers' memory, which are handed over in chunks."""
 
     def __init__(self, rollouts: Rollouts, size: int, first_episode: int, generator: torch.Generator) -> None:
+        start = started(rollouts.simulator, size, generator)
+        super().__init__(rollouts.simulator, start.state, generator)
         self.size, self.stage, self.ended = size, 0, False
-        self._rollouts, self._first_episode, self._generator = rollouts, first_episode, generator
-        self._simulator, self._interface = rollouts.simulator, rollouts.interface
-        self._name = type(self._simulator).__name__
+        self._rollouts, self._interface, self._first_episode = rollouts, rollouts.interface, first_episode
         self._signals = Signals(self._interface)
         self._memory = torch.zeros(size, dtype=torch.int64, device=rollouts.device)
         self._returns = torch.zeros(size, dtype=widest_float(rollouts.device), device=rollouts.device)
-        self._alive: Tensor | None = None
-        with blaming(f"{self._name}.reset"):
-            self._sense(self._simulator.reset(size, generator), None)
+        self._sense(start.readings, None)
 
     def advance(self, behaviour: AnyBehaviour, steps: int, with_states: bool) -> Chunk:
-        rollouts = self._rollouts
+        rollouts, interface = self._rollouts, self._interface
         stages = range(self.stage, min(self.stage + steps, rollouts.horizon))
-        choose = behaviour.chooser(self._interface, stages, self.size, self._generator, rollouts.device)
+        choose = behaviour.chooser(interface, stages, self.size, self.generator, rollouts.device)
         moments, entries, rewards = [self._moment()], [], []
-        with blaming(f"{self._name}.step"):
-            for stage in stages:
-                entries.append(choose(stage, self._columns))
-                rewards.append(self._step(entries[-1]))
-                moments.append(self._moment())
-                if self._alive is not None and self.stage % END_CHECK == 0 and not bool(self._alive.any()):
-                    self.ended = True
-                    break
-        self.ended |= self.stage == rollouts.horizon
+
+        def command(stage: int) -> Tensor:
+            entries.append(choose(stage, self._columns))
+            return rollouts.commands(entries[-1])
+
+        for move in self.run(command, stages):
+            if interface.memory_choices > 1:
+                self._memory = entries[-1] % interface.memory_choices
+            elif interface.memory_values > 1:
+                self._memory = interface.shift_window(self._memory, self._observations, entries[-1])
+            self._sense(move.readings, move.commands)
+            rewards.append(move.reward)
+            moments.append(self._moment())
+        self.stage += len(rewards)
+        self.ended = self.stage == rollouts.horizon or self.have_ended()
         return self._chunk(stages.start, moments, torch.stack(entries), torch.stack(rewards), with_states)
 
     def _moment(self) -> tuple[Tensor, Sequence[Tensor], Tensor, Tensor | None]:
-        return self.state, self._sensed, self._columns, self._alive
+        return self.state, self._sensed, self._columns, self.alive
 
-    def _step(self, entries: Tensor) -> Tensor:
-        interface, commands = self._interface, self._rollouts.commands(entries)
-        sent = commands.clone() if interface.filters else commands  # which a simulator may change in place
-        step = self._simulator.step(self.state, sent, self.stage, self._generator)
-        if interface.memory_choices > 1:
-            self._memory = entries % interface.memory_choices
-        elif interface.memory_values > 1:
-            self._memory = interface.shift_window(self._memory, self._observations, entries)
-        self._sense(step, commands)
-        if step.terminated is not None:
-            self._alive = ~step.terminated if self._alive is None else self._alive > step.terminated
-        self.stage += 1
-        assert step.reward is not None
-        return step.reward
-
-    def _sense(self, step: Step, commands: Tensor | None) -> None:
-        """commands: those that led to `step`, or None after a reset."""
+    def _sense(self, readings: Tensor, commands: Tensor | None) -> None:
+        """commands: those that led to the readings, or None after a reset."""
         interface, filters = self._interface, self._rollouts.filters
-        if self.stage == 0:
-            require_shapes(self._simulator, step, self.size, len(interface.inputs), commands is not None)
-        self.state, self._sensed = step.state, self._signals.push(step.readings)
+        self._sensed = self._signals.push(readings)
         if interface.is_learned:
             self._columns = self._rollouts.features(self._sensed)
             if interface.filters:
                 self._memory = (
-                    filters.start(step.readings)
+                    filters.start(readings)
                     if commands is None
-                    else filters.advance(self._memory, step.readings, commands)
+                    else filters.advance(self._memory, readings, commands)
                 )
                 self._columns = torch.cat([self._columns, filters.values(self._memory)], 1)
             return
@@ -188,8 +175,8 @@ class Batch:
         rollouts = self._rollouts
         states, sensed, columns, living = zip(*moments, strict=True)
         alive = None
-        if self._alive is not None:
-            everyone = torch.ones_like(self._alive)
+        if self.alive is not None:
+            everyone = torch.ones_like(self.alive)
             alive = torch.stack([everyone if mask is None else mask for mask in living])
             rewards = rewards.masked_fill_(~alive[:-1], 0)
         signals = [torch.stack(signal) for signal in zip(*sensed, strict=True)]
@@ -199,7 +186,7 @@ class Batch:
         require_bins(self._interface.sensors, signals, alive, "sensor", first)
         bins = None
         if with_states:
-            declared = self._simulator.state_bins
+            declared = self.simulator.state_bins
             variables = list(torch.stack([state.T[: len(declared)] for state in states], 1))
             require_bins(declared, variables, alive, "state variable", first)
             bins = rollouts.state_grid.index(variables)
@@ -210,8 +197,10 @@ class Batch:
             first, self.stage, dtype=rewards.dtype, device=rewards.device
         )
         self._returns = torch.addmv(self._returns, rewards.T, weights)
-        terminal = self._terminal_values() if self.stage == rollouts.horizon else None
+        terminal = self.terminal_values() if self.stage == rollouts.horizon else None
         if terminal is not None:
+            terminal = terminal.to(rewards.dtype)
+            require_finite(terminal[None], "the terminal value", self.stage)
             self._returns = self._returns + rollouts.discount**self.stage * terminal
         returns = self._returns if self.ended else None
         return Chunk(
@@ -226,13 +215,3 @@ class Batch:
             terminal,
             returns,
         )
-
-    def _terminal_values(self) -> Tensor | None:
-        with blaming(f"{self._name}.terminal_value"):
-            values = self._simulator.terminal_value(self.state)
-            if values is None:
-                return None
-            values = values.to(self._returns.dtype).view(self.size)
-        values = values if self._alive is None else values.masked_fill(~self._alive, 0)
-        require_finite(values[None], "the terminal value", self.stage)
-        return values

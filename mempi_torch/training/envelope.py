@@ -1,6 +1,7 @@
 """Measuring a finished table's envelope, on one batch of its own episodes."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf, nan
 
@@ -16,9 +17,11 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.checks.drift import drifts
+from mempi_torch.simulation.commands import CommandLists
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.score import behaviour_of, score_behaviour
+from mempi_torch.simulation.wrappers.base import Wrapper
 from mempi_torch.training.trainer import Trainer
 
 _STEP_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.05, 24, 512  # the share is of training's simulator steps
@@ -61,32 +64,26 @@ def _is_random(episodes: np.ndarray) -> np.ndarray:
     return episodes % _RANDOM_EVERY == _RANDOM_EVERY - 1
 
 
-class _Watched(Simulator):
+class _Watched(Wrapper):
     """`simulator`, with its readings kept, and with random commands in some of the episodes."""
 
     def __init__(self, simulator: Simulator, horizon: int, episodes: int, readings: int) -> None:
-        for name in Simulator.__annotations__:
-            setattr(self, name, getattr(simulator, name))
-        self._simulator, self._batch = simulator, slice(0, 0)
+        super().__init__(simulator)
+        self._lists, self._batch = CommandLists(self.actuators), slice(0, 0)
         self._readings = torch.full((horizon + 1, episodes, readings), nan, device="cpu")
         self._ended = torch.zeros(horizon + 1, episodes, dtype=torch.bool, device="cpu")
 
-    def reset(self, episodes: int, generator: torch.Generator) -> Step:
+    def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
         self._batch = slice(self._batch.stop, self._batch.stop + episodes)
         is_random = _is_random(np.arange(self._batch.start, self._batch.stop))
         self._is_random = torch.from_numpy(is_random).to(generator.device)[:, None]
-        self._values = [torch.tensor(a.values, device=generator.device).float() for a in self.actuators]
-        return self._kept(self._simulator.reset(episodes, generator), 0)
+        return self._kept(start(), 0)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         if stage % _HELD == 0:
-            draws = (
-                torch.randint(len(v), (len(state),), generator=generator, device=v.device)
-                for v in self._values
-            )
-            self._drawn = torch.stack([values[k] for values, k in zip(self._values, draws, strict=True)], 1)
+            self._drawn = self._lists.random(len(state), generator)
         commands = torch.where(self._is_random, self._drawn, commands)
-        return self._kept(self._simulator.step(state, commands, stage, generator), stage + 1)
+        return self._kept(super().step(state, commands, stage, generator), stage + 1)
 
     def _kept(self, step: Step, moment: int) -> Step:
         self._readings[moment, self._batch] = step.readings

@@ -19,6 +19,7 @@ from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.simulation.score import score_policy
+from mempi_torch.simulation.wrappers.base import unwrapped
 from mempi_torch.training.source import device_for, source_record
 from mempi_torch.training.values import converted
 
@@ -69,8 +70,7 @@ def evaluate(
         return Evaluation(
             exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
         )
-    simulator = problem.simulator
-    former = getattr(getattr(simulator, "nominal", simulator), "former_names", {})
+    former = getattr(unwrapped(problem.simulator), "former_names", {})
     _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs, former)
     _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators, former)
     rollouts = problem.rollouts_of(policy.interface)

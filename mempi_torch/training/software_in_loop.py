@@ -10,6 +10,7 @@ from torch import Tensor
 from mempi_torch.models.model import Model
 from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.episodes import Episodes, started, while_alive
 from mempi_torch.simulation.model_simulator import ModelSimulator
 
 
@@ -25,28 +26,29 @@ def driven_returns(
     for controller in controllers:
         controller.reset()
     by_label = [dict(zip(one.labels, one.values, strict=False)) for one in simulator.actuators]
-    labelled, episodes = any(by_label), len(controllers)
-    returns, alive, commands = np.zeros(episodes), np.ones(episodes, bool), [()] * episodes
-    step = simulator.reset(episodes, generator)
-    for stage in range(horizon):
-        readings = step.readings.tolist()
-        for episode in alive.nonzero()[0].tolist():
-            given = controllers[episode].step(readings[episode])
+    start, labelled = started(simulator, len(controllers), generator), any(by_label)
+    episodes, readings = Episodes(simulator, start.state, generator), start.readings
+    returns, commands = np.zeros(len(controllers)), [()] * len(controllers)
+
+    def command(_: int) -> Tensor:
+        rows = readings.tolist()
+        for k in range(len(rows)) if episodes.alive is None else episodes.alive.nonzero()[:, 0].tolist():
+            given = controllers[k].step(rows[k])
             if labelled:
                 given = tuple(numbers.get(one, one) for numbers, one in zip(by_label, given, strict=True))
-            commands[episode] = given
-        sent = torch.tensor(commands, dtype=torch.float32, device=generator.device)
-        step = simulator.step(step.state, sent, stage, generator)
-        assert step.reward is not None
-        returns += discount**stage * np.where(
-            alive, finite_at_ends(step.reward, step.terminated).tolist(), 0.0
+            commands[k] = given
+        return torch.tensor(commands, dtype=torch.float32, device=generator.device)
+
+    for move in episodes.run(command, range(horizon)):
+        rewards, readings = (
+            while_alive(finite_at_ends(move.reward, move.terminated), move.acted),
+            move.readings,
         )
-        if step.terminated is not None:
-            alive &= ~np.array(step.terminated.tolist())
-        if not alive.any():
+        returns += discount**move.stage * np.array(rewards.tolist())
+        if episodes.have_ended():
             return returns.tolist()
-    if (terminal := simulator.terminal_value(step.state)) is not None:
-        returns += discount**horizon * np.where(alive, terminal.reshape(episodes).tolist(), 0.0)
+    if (terminal := episodes.terminal_values()) is not None:
+        returns += discount**horizon * np.array(terminal.tolist())
     return returns.tolist()
 
 

@@ -15,6 +15,7 @@ from mempi_torch.runtime.devices import resolve_device
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.checks.check import Finding
 from mempi_torch.simulation.checks.guard import blaming
+from mempi_torch.simulation.wrappers.base import unwrapped
 from mempi_torch.simulation.wrappers.randomized import Randomized
 from mempi_torch.training.keys import Keys
 from mempi_torch.training.values import converted, require_known
@@ -97,7 +98,7 @@ def warn_of_parameters(source: Source, device: torch.device) -> None:
 
 def robot_findings(source: Source) -> list[Finding]:
     """What the simulator of a robot file loaded and assumed. Any other source has none."""
-    return getattr(_nominal(source), "robot_findings", list)()
+    return getattr(unwrapped(source), "robot_findings", list)()
 
 
 def require_task(source: Source) -> None:
@@ -116,7 +117,7 @@ def device_for(name: str | torch.device, source: Source, episodes: int, batch: i
     """
     if name != "auto" or not torch.cuda.is_available():
         return resolve_device(name)
-    nominal = _nominal(source)
+    nominal = unwrapped(source)
     held = getattr(nominal, "__dict__", {}).values()
     there = any(isinstance(value, Tensor) and value.device.type == "cuda" for value in held)
     return resolve_device(
@@ -127,12 +128,8 @@ def device_for(name: str | torch.device, source: Source, episodes: int, batch: i
 
 def source_record(source: Source) -> dict[str, Any]:
     """By which a policy knows its source again: the kind, and the horizon and discount that it came with."""
-    nominal = _nominal(source)
+    nominal = unwrapped(source)
     own = {key: getattr(nominal, key, None) for key in ("horizon", "discount")}
     return {"kind": nominal.id if isinstance(nominal, GymSimulator) else type(nominal).__name__} | {
         key: None if value is None else float(value) for key, value in own.items()
     }
-
-
-def _nominal(source: Source) -> Source:
-    return _nominal(source.nominal) if isinstance(source, Randomized) else source

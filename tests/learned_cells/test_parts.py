@@ -23,7 +23,7 @@ from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.simulation.collector import Segment
-from mempi_torch.simulation.objective import Objective
+from mempi_torch.simulation.objective import Objective, Price
 
 CPU = torch.device("cpu")
 TRACE = 0.8
@@ -106,7 +106,10 @@ def test_returns_follow_their_recursion(seed):
 
     expected = torch.tensor([[target(t, b) for b in range(slots)] for t in range(length)])
     torch.testing.assert_close(
-        critic.returns(segment, scaling.standard, Objective(0.9, 2.0), strays)[1], expected, atol=1e-3, rtol=0
+        critic.returns(segment, scaling.standard, Objective(0.9, Price(2.0)), strays)[1],
+        expected,
+        atol=1e-3,
+        rtol=0,
     )
 
 
@@ -268,7 +271,7 @@ def test_a_rescaled_table_splits_the_same_readings():
 def test_a_short_episode_that_survives_stands_for_the_whole_ones_that_do():
     def outcomes(*lengths):
         steps = torch.tensor(lengths).float().T
-        return Outcomes(2 * steps, steps / 10, steps)
+        return Outcomes(2 * steps, steps / 10, steps, steps)
 
     whole, short = outcomes([100, 60, 3], [2, 4, 4]), outcomes([6, 6, 6, 1], [6, 5, 2, 6])
     assert short.continued(whole, 5).returns.T.tolist() == [[160, 160, 160, 2], [12, 10, 4, 12]]

@@ -64,7 +64,7 @@ def test_an_ended_episode_earns_nothing_more(monkeypatch, chunk_steps):
 
 
 def test_a_batch_stops_soon_after_its_last_episode():
-    assert sum(len(part.entries) for part in chunks(Countdown(), 3, horizon=10_000)) == rollouts.END_CHECK
+    assert sum(len(part.entries) for part in chunks(Countdown(), 3, horizon=10_000)) == 32
 
 
 def test_episodes_come_in_batches():

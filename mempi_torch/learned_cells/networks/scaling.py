@@ -88,5 +88,6 @@ class Whitening(NamedTuple):
             return self._replace(scaling=scaling)
         standard = scaling.first(whitened).standard(numbers[:, :whitened])
         correlation = self.correlation.lerp(standard @ standard.T / len(numbers), share)
-        variances, axes = torch.linalg.eigh(correlation)
-        return Whitening(scaling, correlation, axes * (variances.clamp(min=0) + _DAMPING).rsqrt() @ axes.T)
+        variances, axes = torch.linalg.eigh(correlation.cpu())  # which MPS lacks; the matrix is small
+        matrix = axes * (variances.clamp(min=0) + _DAMPING).rsqrt() @ axes.T
+        return Whitening(scaling, correlation, matrix.to(numbers.device))

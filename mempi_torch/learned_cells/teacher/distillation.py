@@ -12,7 +12,7 @@ from mempi_torch.learned_cells.networks.scaling import Scaling
 from mempi_torch.learned_cells.teacher.ppo import Teacher
 from mempi_torch.learned_cells.tree_builder import TreeBuilder
 from mempi_torch.learned_cells.trees import Trees, following
-from mempi_torch.simulation.collector import Choice
+from mempi_torch.simulation.closed_loop import Choice
 
 MODE, MEAN, ITSELF = "mode", "mean", "itself"
 _FIRST_CELLS = 32  # for each actuator; each later round doubles them

@@ -19,9 +19,9 @@ from mempi_torch.learned_cells.teacher.restarts import promising
 from mempi_torch.runtime.ranks import Pool
 from mempi_torch.runtime.threads import side_by_side
 from mempi_torch.simulation.checks.capabilities import Capabilities
-from mempi_torch.simulation.closed_loop import ClosedLoop, Snapshot
-from mempi_torch.simulation.collector import Choice, Collector, Segment
-from mempi_torch.simulation.objective import Objective
+from mempi_torch.simulation.closed_loop import Choice, ClosedLoop, LoopState
+from mempi_torch.simulation.collector import Collector, Segment
+from mempi_torch.simulation.objective import Objective, Price
 
 _WIDE_UPDATES = 15  # at first, random draws are held for many steps, so that episodes go far
 _LONGEST_HOLD = 64
@@ -58,7 +58,7 @@ class Teacher:
         self.updates, self.best_reward = 0, -inf
         self.lost = False
         self.least: float | None = None
-        self._visited: Snapshot | None = None
+        self._visited: LoopState | None = None
 
     def discount(self, annealed: float) -> float:
         """A short view learns fastest, but only where restarts carry values back from far ahead."""
@@ -94,11 +94,11 @@ class Teacher:
             collector.move(moved, collector.drawn_starts(restarting).replaced(again, revisits))
         segment = collector.run(self._sampler(slots, generator), length)
         glimpses = segment.snapshots.rows(slice(min(1, length - 1), None, -(-length // _GLIMPSES)))
-        self._visited = Snapshot.joined([Snapshot(*(part.flatten(0, 1) for part in glimpses)), *kept])
+        self._visited = LoopState.joined([LoopState(*(part.flatten(0, 1) for part in glimpses)), *kept])
         return segment
 
     def learn(
-        self, segment: Segment, annealed: float, price: float, pool: Pool, generator: torch.Generator
+        self, segment: Segment, annealed: float, price: Price, pool: Pool, generator: torch.Generator
     ) -> None:
         """One update. All ranks make the same one, from the same `generator`."""
         tuning, rate = self.tuning, self.tuning.rate * (1 - 0.95 * annealed)
@@ -166,4 +166,4 @@ class Teacher:
         self.critic.restore(state["critic"])
         self.standard = Whitening(Scaling(*state["scaling"]), *state["whitening"])
         self.updates, self.best_reward = state["updates"], state["best_reward"]
-        self._visited = None if state["visited"] is None else Snapshot(*state["visited"])
+        self._visited = None if state["visited"] is None else LoopState(*state["visited"])

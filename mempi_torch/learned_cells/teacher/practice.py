@@ -11,6 +11,7 @@ from mempi_torch.learned_cells.experience import POINTS, Experience
 from mempi_torch.learned_cells.teacher.distillation import MEAN, network_choice
 from mempi_torch.learned_cells.teacher.ppo import Teacher
 from mempi_torch.simulation.collector import Collector, Segment
+from mempi_torch.simulation.objective import Price
 from mempi_torch.simulation.score import Score
 
 UPDATES = 10  # at least
@@ -36,7 +37,7 @@ def practise(
     experience: Experience,
     slots: int,
     length: int,
-    price: float,
+    price: Price,
     annealed: Callable[[float], float],
     time_is_up: Callable[[], bool],
 ) -> Practice:
@@ -55,7 +56,7 @@ def practise(
         share = annealed(update / updates)
         segment = teacher.explore(collector, length, share, generator)
         # A price on change would keep a search from finding a swing-up, so it comes in afterwards.
-        teacher.learn(segment, share, price * min(1, 2 * share), pool, shared)
+        teacher.learn(segment, share, price.scaled(min(1, 2 * share)), pool, shared)
         points.append(experience.points(segment, ceil(POINTS / updates)))
         tallies.append(segment.tally()[:whole])
         changes.append(_roughness(teacher, experience, segment, min(whole, _WATCHED)))

@@ -12,6 +12,7 @@ from mempi_torch.learned_cells.teacher.ppo import Teacher
 from mempi_torch.learned_cells.teacher.practice import Practice, practise
 from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
+from mempi_torch.simulation.objective import Price
 from mempi_torch.simulation.open_loop import open_loop
 
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates
@@ -37,7 +38,7 @@ class Teaching:
         self,
         experience: Experience,
         before: Progress,
-        price: float,
+        price: Price,
         clock: Callable[[], float],
         time_is_up: Callable[[], bool],
     ) -> tuple[Progress, Practice]:

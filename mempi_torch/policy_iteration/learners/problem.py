@@ -74,7 +74,7 @@ class Problem:
 
     def charging(self, switch_cost: float) -> "Problem":
         """The problem that training solves: this one, with a cost on each change of command."""
-        if not switch_cost:
+        if not switch_cost or self.interface.is_learned:  # whose learner charges it by itself
             return self
         require(
             self.model is None and self.log is None, "switch_cost needs a simulator, not a model or a log"

@@ -15,6 +15,7 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.checks.blow_ups import finite_at_ends
 from mempi_torch.simulation.checks.guard import (
+    ShapeError,
     blaming,
     require_bins,
     require_declarations,
@@ -22,12 +23,15 @@ from mempi_torch.simulation.checks.guard import (
     require_shapes,
     require_starts_alike,
 )
+from mempi_torch.simulation.commands import CommandLists
 from mempi_torch.simulation.contract import Simulator, Step, has_steady_rewards
+from mempi_torch.simulation.episodes import Episodes, started, while_alive
 
 EPISODES = 37  # unlikely to equal another size, so that swapped axes show
 MAX_STEPS = 1000
 _REPLAYED = 50  # steps of the runs that are compared with the first
 _MOSTLY = 0.5
+_GPU_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,11 @@ class _Trace:
     alive: Tensor
 
 
-class _Breach(MempiError):
-    """A failure after which nothing else can be tested."""
+class _InPlaceError(MempiError):
+    pass
 
-    def __init__(self, topic: str, message: str) -> None:
-        super().__init__(message)
-        self.topic = topic
+
+_TOPICS = {ShapeError: "tensors", _InPlaceError: "in place"}  # failures after which nothing else is tested
 
 
 def check_simulator(
@@ -68,9 +71,7 @@ def check_simulator(
             _Check(simulator, horizon or simulator.horizon, torch.device(device), seed).findings()
         )
     except MempiError as error:
-        findings.append(
-            Finding("FAILED", error.topic if isinstance(error, _Breach) else "contract", str(error))
-        )
+        findings.append(Finding("FAILED", _TOPICS.get(type(error), "contract"), str(error)))
     return findings
 
 
@@ -125,72 +126,63 @@ class _Check:
     def _run(self, stages: Sequence[int], episodes: int = EPISODES) -> _Trace:
         """The same random numbers and actions every time, whatever the stages are called."""
         generator = generator_for(self._device, self._seed, "check")
-        with blaming(f"{self._name}.reset"):
-            step = self._simulator.reset(episodes, generator)
-        self._require_tensors(step, episodes, stepped=False)
-        states, readings, rewards = [step.state.clone()], [step.readings.clone()], []
-        alive = [torch.ones(episodes, dtype=torch.bool, device=self._device)]
-        for stage, commands in zip(stages, self._commands(episodes), strict=False):
-            held = {**step._asdict(), "commands": commands}
-            copies = {name: value.clone() for name, value in held.items() if value is not None}
-            with blaming(f"{self._name}.step"):
-                step = self._simulator.step(step.state.detach(), commands, stage, generator)
-            self._require_tensors(step, episodes, stepped=True)
-            self._require_unchanged(held, copies, step.state)
-            assert step.reward is not None
-            states.append(step.state.clone())
-            readings.append(step.readings.clone())
-            rewards.append(finite_at_ends(step.reward, step.terminated).masked_fill(~alive[-1], 0))
-            alive.append(alive[-1] if step.terminated is None else alive[-1] & ~step.terminated)
-            if not alive[-1].any():
+        step, drawn = started(self._simulator, episodes, generator), self._commands(episodes)
+        self._require_tensors(step, "reset")
+        going, everyone = (
+            Episodes(self._simulator, step.state, generator),
+            step.state.new_ones(episodes).bool(),
+        )
+        steps, earned, alive = [_cloned(step)], [], [everyone]
+        for move in going.run(lambda _: next(drawn), stages):
+            earlier, step = step, Step(move.state, move.readings, move.reward, move.terminated)
+            require_shapes(self._simulator, step, episodes, "step")
+            self._require_tensors(step, "step")
+            self._require_unchanged(earlier, steps[-1], move.state)
+            rewards = while_alive(finite_at_ends(move.reward, move.terminated), move.acted)
+            steps.append(_cloned(step))
+            earned.append(rewards.clone())
+            alive.append(everyone if going.alive is None else going.alive)
+            if going.have_ended():
                 break
-        return _Trace(*(torch.stack(part).detach() for part in (states, readings, rewards, alive)))
+        states, readings, *_ = zip(*steps, strict=True)
+        return _Trace(*(torch.stack(part).detach() for part in (states, readings, earned, alive)))
 
     def _commands(self, episodes: int) -> Iterator[Tensor]:
         """Random actions, which some episodes hold for many steps, so as to reach farther."""
-        generator = generator_for("cpu", self._seed, "check commands")
-        values = [torch.tensor(actuator.values) for actuator in self._interface.actuators]
+        generator, lists = (
+            generator_for("cpu", self._seed, "check commands"),
+            CommandLists(self._interface.actuators),
+        )
         change, commands = torch.logspace(0, -1.3, episodes)[:, None], None
         while True:
-            drawn = torch.stack(
-                [v[torch.randint(len(v), (episodes,), generator=generator)] for v in values], 1
-            )
+            drawn = lists.random(episodes, generator)
             changes = torch.rand(episodes, 1, generator=generator) < change
             commands = drawn if commands is None else torch.where(changes, drawn, commands)
-            yield commands.to(self._device, copy=True)
+            yield commands.to(self._device)
 
-    def _require_tensors(self, step: Step, episodes: int, stepped: bool) -> None:
-        where = f"{self._name}.{'step' if stepped else 'reset'}"
-        try:
-            require_shapes(self._simulator, step, episodes, len(self._interface.inputs), stepped)
-            for name, tensor in list(step._asdict().items())[: 4 if stepped else 2]:
-                if tensor is None:
-                    continue
-                require(
-                    tensor.device.type == self._device.type,
-                    f"{where}: {name} is on {tensor.device}, not {self._device}; make it on generator.device",
+    def _require_tensors(self, step: Step, method: str) -> None:
+        for name, tensor in list(step._asdict().items())[: 4 if method == "step" else 2]:
+            where = f"{self._name}.{method}: {name}"
+            if tensor is not None and tensor.device.type != self._device.type:
+                raise ShapeError(
+                    f"{where} is on {tensor.device}, not {self._device}; make it on generator.device"
                 )
-                require(
-                    not tensor.is_complex() and tensor.dtype not in (torch.float16, torch.bfloat16),
-                    f"{where}: {name} is {tensor.dtype}; use float32, float64 or whole numbers",
-                )
-        except MempiError as error:
-            raise _Breach("tensors", str(error)) from error
+            if tensor is not None and (
+                tensor.is_complex() or tensor.dtype in (torch.float16, torch.bfloat16)
+            ):
+                raise ShapeError(f"{where} is {tensor.dtype}; use float32, float64 or whole numbers")
 
-    def _require_unchanged(self, held: dict[str, Tensor], copies: dict[str, Tensor], state: Tensor) -> None:
-        before = copies["state"]
-        if (state.shape, state.dtype) != (before.shape, before.dtype):
-            raise _Breach(
-                "tensors",
-                f"{self._name}.step turned a {before.dtype} state {list(before.shape)} into {state.dtype} "
-                f"{list(state.shape)}; keep the shape and dtype that reset gives",
+    def _require_unchanged(self, earlier: Step, copy: Step, state: Tensor) -> None:
+        if (state.shape, state.dtype) != (copy.state.shape, copy.state.dtype):
+            raise ShapeError(
+                f"{self._name}.step turned a {copy.state.dtype} state {list(copy.state.shape)} into "
+                f"{state.dtype} {list(state.shape)}; keep the shape and dtype that reset gives"
             )
-        for name, copy in copies.items():
-            if not _same(held[name], copy):
-                raise _Breach(
-                    "in place",
+        for name, now, then in zip(Step._fields, earlier, copy, strict=True):
+            if now is not None and then is not None and not _same(now, then):
+                raise _InPlaceError(
                     f"{self._name}.step changed the earlier {name} in place; "
-                    "write x = x + y for x += y, or clone first",
+                    "write x = x + y for x += y, or clone first"
                 )
 
     def _signals(self, trace: _Trace) -> list[Tensor]:
@@ -261,11 +253,9 @@ class _Check:
 
     @torch.inference_mode()
     def _learned(self, trace: _Trace) -> Iterator[Finding]:
-        with blaming(f"{self._name}.exploring_starts"):
-            start = self._simulator.exploring_starts(
-                EPISODES, generator_for(self._device, self._seed, "check")
-            )
-        require_starts_alike(self._simulator, start, trace.states[0], len(self._interface.inputs))
+        generator = generator_for(self._device, self._seed, "check")
+        start = started(self._simulator, EPISODES, generator, "exploring_starts")
+        require_starts_alike(self._simulator, start.state, trace.states[0])
         pairs = zip(self._interface.sensors, self._signals(trace), strict=True)
         still = [repr(sensor.name) for sensor, signal in pairs if len(signal[trace.alive].unique()) == 1]
         if still:
@@ -306,6 +296,18 @@ def _misfit(topic: str, sensor: Sensor, values: Tensor) -> Finding | None:
     return None
 
 
+def _cloned(step: Step) -> Step:
+    return Step._make(None if part is None else part.detach().clone() for part in step)
+
+
+def _alike(one: Tensor, other: Tensor) -> bool:
+    """The CPU repeats itself exactly. A GPU may round differently each time, which episodes amplify."""
+    if one.device.type == "cpu" or not one.is_floating_point() or not one.numel():
+        return _same(one, other)
+    one, other = one.nan_to_num(0, 0, 0), other.nan_to_num(0, 0, 0)
+    return bool((one - other).abs().mean() <= _GPU_ROUNDING * one.abs().mean())
+
+
 def _same(one: Tensor, other: Tensor) -> bool:
     return bool(((one == other) | (one.isnan() & other.isnan())).all())
 
@@ -321,7 +323,7 @@ def _difference(one: _Trace, other: _Trace, rewards: bool = True) -> str | None:
     }
     if rewards:
         pairs["rewards"] = (one.rewards[: moments - 1], other.rewards[: moments - 1])
-    return next((name for name, pair in pairs.items() if not _same(*pair)), None)
+    return next((name for name, pair in pairs.items() if not _alike(*pair)), None)
 
 
 def _global_streams() -> dict[str, object]:

@@ -48,39 +48,44 @@ def require_declarations(simulator: Simulator) -> None:
     )
 
 
-def require_shapes(
-    simulator: Simulator, step: Step, episodes: int, inputs: int, stepped: bool, method: str = "reset"
-) -> None:
-    where = f"{type(simulator).__name__}.{'step' if stepped else method}"
-    require(isinstance(step, Step), f"{where} must return a Step, not {type(step).__name__}")
+class ShapeError(MempiError):
+    """A simulator gave something other than the tensors that the contract asks for."""
 
+
+def require_shapes(simulator: Simulator, step: Step, episodes: int, method: str) -> None:
+    """step: what that method of the simulator gave."""
+    if (fault := next(_shape_faults(simulator, step, episodes, method == "step"), None)) is not None:
+        raise ShapeError(f"{type(simulator).__name__}.{method}{fault}")
+
+
+def _shape_faults(simulator: Simulator, step: Step, episodes: int, stepped: bool) -> Iterator[str]:
     def shape(value: object) -> object:
         return list(value.shape) if isinstance(value, Tensor) else type(value).__name__
 
+    if not isinstance(step, Step):
+        yield f" must return a Step, not {type(step).__name__}"
     state, declared = step.state, len(simulator.state_bins)
-    require(
-        isinstance(state, Tensor)
-        and state.ndim == 2
-        and len(state) == episodes
-        and state.shape[1] >= declared,
-        f"{where}: state must be a tensor [{episodes}, at least {declared}], not {shape(state)}",
-    )
-    expected = {"readings": [episodes, inputs]}
+    if (
+        not isinstance(state, Tensor)
+        or state.ndim != 2
+        or len(state) != episodes
+        or state.shape[1] < declared
+    ):
+        yield f": state must be a tensor [{episodes}, at least {declared}], not {shape(state)}"
+    expected = {"readings": [episodes, sum(sensor.change_of is None for sensor in simulator.sensors)]}
     if stepped:
         expected |= {"reward": [episodes]} | ({} if step.terminated is None else {"terminated": [episodes]})
     for field, size in expected.items():
-        found = shape(getattr(step, field))
-        require(found == size, f"{where}: {field} must be a tensor {size}, not {found}")
-    require(
-        step.terminated is None or step.terminated.dtype == torch.bool, f"{where}: terminated must be bool"
-    )
+        if (found := shape(getattr(step, field))) != size:
+            yield f": {field} must be a tensor {size}, not {found}"
+    if step.terminated is not None and step.terminated.dtype != torch.bool:
+        yield ": terminated must be bool"
 
 
-def require_starts_alike(simulator: Simulator, start: Step, state: Tensor, inputs: int) -> None:
-    """start: from `exploring_starts`. state: from `reset`, for as many episodes."""
-    require_shapes(simulator, start, len(state), inputs, stepped=False, method="exploring_starts")
+def require_starts_alike(simulator: Simulator, exploring: Tensor, usual: Tensor) -> None:
+    """The states from `exploring_starts` and from `reset`, for as many episodes."""
     require(
-        (start.state.shape, start.state.dtype) == (state.shape, state.dtype),
+        (exploring.shape, exploring.dtype) == (usual.shape, usual.dtype),
         f"{type(simulator).__name__}.exploring_starts must give a state of the same shape and dtype as reset",
     )
 

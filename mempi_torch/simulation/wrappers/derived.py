@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.contract import DECLARATIONS, Simulator
 
-_NOT_PHYSICS = {"_arguments", *Simulator.__annotations__} - {"time_step"}
+_NOT_PHYSICS = {"_arguments", *DECLARATIONS} - {"time_step"}
 _DEEPEST = 4  # levels of objects within objects that are compared
 
 

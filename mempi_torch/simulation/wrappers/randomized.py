@@ -1,25 +1,28 @@
 """Domain randomisation around any simulator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
+from math import prod
 from numbers import Real
 
 import torch
 from torch import Tensor
 
-from mempi_torch.policy.declarations.sensors import finite_numbers
+from mempi_torch.policy.declarations.sensors import Sensor, finite_numbers
 from mempi_torch.runtime.errors import MempiError, require
-from mempi_torch.simulation.checks.guard import blaming, require_declarations, require_shapes
-from mempi_torch.simulation.contract import Shape, Simulator, Step
-from mempi_torch.simulation.wrappers.command_delay import CommandDelay
+from mempi_torch.simulation.checks.guard import blaming
+from mempi_torch.simulation.checks.influence import has_influence
+from mempi_torch.simulation.commands import CommandLists
+from mempi_torch.simulation.contract import DECLARATIONS, Simulator, Step
+from mempi_torch.simulation.delay import DelayQueue
+from mempi_torch.simulation.wrappers.base import Wrapper, unwrapped
 from mempi_torch.simulation.wrappers.derived import Derived
-from mempi_torch.simulation.wrappers.influence import has_influence
 from mempi_torch.simulation.wrappers.sensor_faults import SensorFaults
 
 MAX_DELAY = 64  # steps
 
 
-class Randomized(Simulator):
+class Randomized(Wrapper):
     """`simulator` with uncertain physics, imperfect sensors and late commands. It is itself left as it was.
 
     parameters: {name: [low, high]}, drawn uniformly for each episode. A single number fixes one.
@@ -30,8 +33,8 @@ class Randomized(Simulator):
     delay: the steps by which commands arrive late, or [fewest, most], drawn for each episode. Until the
         first one arrives, the actuators hold their safe commands.
 
-    The state's columns are the delay's bins, the wrapped state, what the faults and the delay remember,
-    and the drawn parameters. So an episode keeps its robot when it is restarted, and a critic sees which.
+    Behind the wrapped state come what the faults remember, the delay, the commands on their way, and the
+    drawn parameters. So an episode keeps its robot when it is restarted, and a critic sees which.
     """
 
     def __init__(
@@ -47,46 +50,52 @@ class Randomized(Simulator):
             isinstance(simulator, Simulator),
             f"Randomized wraps a Simulator, not a {type(simulator).__name__}",
         )
-        require_declarations(simulator)
-        self.nominal = self._simulator = simulator
+        super().__init__(simulator)
         self._ranges = {
             name: _span(given, f"randomize.parameters.{name}")
             for name, given in _named(parameters, "parameters", "{mass: [0.7, 1.3]}").items()
         }
         self._drawn = [name for name, (low, high) in self._ranges.items() if low < high]
-        former = getattr(simulator, "former_names", {})
+        former = getattr(unwrapped(simulator), "former_names", {})
         faults = (_sizes(noise, "noise"), _sizes(bias, "bias"), _sizes(dropout, "dropout"))
         self._faults = SensorFaults(
             simulator.sensors, *({former.get(name, name): s for name, s in sizes.items()} for sizes in faults)
         )
-        binned = not any(sensor.is_learned for sensor in simulator.sensors)
-        self._delay = CommandDelay(simulator.actuators, *_steps(0 if delay is None else delay), binned)
-        self._dtype: torch.dtype | None = None
+        self._fewest, self._most = _steps(0 if delay is None else delay)
+        self._lists, self._queue = (
+            CommandLists(self.actuators),
+            DelayQueue.of_depth(len(self.actuators), self._most),
+        )
+        self._widths = [self._faults.remembered, min(self._most, 1), self._queue.width, len(self._drawn)]
+        delay_bins = self._delay_bins()
+        self.front, self.back = len(delay_bins), sum(self._widths)
+        self.state_bins = [*delay_bins, *simulator.state_bins] if simulator.state_bins else ()
         self._derived = Derived(simulator, self._ranges)
         self._latest: Tensor | None = None  # the state whose parameters the wrapped simulator holds
         if self._ranges:
             self._try_parameters()
-
-        self.sensors, self.actuators = simulator.sensors, simulator.actuators
-        self.horizon, self.discount, self.time_step = (
-            simulator.horizon,
-            simulator.discount,
-            simulator.time_step,
-        )
-        self.state_bins = [*self._delay.state_bins, *simulator.state_bins] if simulator.state_bins else ()
-        self.time_invariant, self.runs_past_horizon = simulator.time_invariant, simulator.runs_past_horizon
-        self.time_invariant_rewards, self.max_batch = simulator.time_invariant_rewards, simulator.max_batch
-        self.keeps_state = simulator.keeps_state
         # Whatever lasts longer than a step, and is not binned, can tie a reading to the past.
         hidden = self._faults.remembered > 0 or bool(self._drawn)
         self.readings_follow_state = simulator.readings_follow_state and not hidden
+
+    def _delay_bins(self) -> list[Sensor]:
+        """Declared bins need the waiting actions, or no action would affect the next binned state.
+
+        Learned cells need none, as their critic reads the queue itself.
+        """
+        if not self._most or any(sensor.is_learned for sensor in self.sensors):
+            return []
+        waiting = [
+            Sensor.discrete(f"waiting_action_{k}", prod(self._lists.counts)) for k in range(self._most)
+        ]
+        return [Sensor.discrete("extra_delay", self._most - self._fewest + 1), *waiting]
 
     def _try_parameters(self) -> None:
         """Refuse a wrong name now, rather than at the first episode."""
         for name in self._ranges:
             own_step = name == "time_step" and name in vars(self.nominal)
             require(
-                own_step or name not in Simulator.__annotations__,
+                own_step or name not in DECLARATIONS,
                 f"randomize.parameters.{name}: that is a declaration, not a physical parameter",
             )
         try:
@@ -111,87 +120,67 @@ class Randomized(Simulator):
 
     def set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
         name = type(self.nominal).__name__
-        if self._simulator is self.nominal:
+        if self.inner is self.nominal:
             with blaming(f"copying {name}"):
-                self._simulator = deepcopy(self.nominal)
+                self.inner = deepcopy(self.nominal)
         with blaming(f"{name}.set_parameters"):
-            self._derived.apply(self._simulator, parameters)
+            self._derived.apply(self.inner, parameters)
 
-    def reset(self, episodes: int, generator: torch.Generator) -> Step:
-        return self._start("reset", episodes, generator)
-
-    def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
-        return self._start("exploring_starts", episodes, generator)
-
-    def _start(self, way: str, episodes: int, generator: torch.Generator) -> Step:
-        parameters = []
+    def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
+        device = generator.device
+        drawn = delay = torch.zeros(episodes, 0, dtype=torch.float32, device=device)
         if self._ranges:
-            draws = torch.rand(len(self._ranges), episodes, generator=generator, device=generator.device)
+            draws = torch.rand(len(self._ranges), episodes, generator=generator, device=device)
             spans = zip(self._ranges.items(), draws, strict=True)
             values = {name: low + (high - low) * draw for (name, (low, high)), draw in spans}
             self.set_parameters(values)
-            parameters = [values[name] for name in self._drawn]
-        step = getattr(self._simulator, way)(episodes, generator)
-        require_shapes(self._simulator, step, episodes, len(self._faults.inputs), stepped=False, method=way)
-        self._dtype = step.state.dtype
+            drawn = torch.cat([drawn, *(values[name][:, None].float() for name in self._drawn)], 1)
+        step = start()
         readings, faults = self._faults.start(step.readings, generator)
-        self._latest = self._packed(step.state, faults, self._delay.start(episodes, generator), parameters)
-        return Step(self._latest, readings)
+        if self._most:
+            delay = torch.randint(
+                self._fewest, self._most + 1, (episodes, 1), generator=generator, device=device
+            ).float()
+        waiting = self._queue.filled(self._lists.safe(delay))
+        return Step(self._state(step.state, faults, delay, waiting, drawn), readings)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
-        faults, queue, parameters = self._recalled(state)
-        commands, queue = self._delay.send(commands, queue)
-        step = self._simulator.step(self.wrapped_state(state), commands, stage, generator)
-        if stage == 0:
-            require_shapes(self._simulator, step, len(state), len(self._faults.inputs), stepped=True)
-        readings, faults = self._faults.report(step.readings, faults, generator)
-        self._latest = self._packed(step.state, faults, queue, parameters)
-        return Step(self._latest, readings, step.reward, step.terminated)
+        faults, delay, waiting, drawn = self._recalled(state)
+        commands, waiting = self._queue.push(commands, waiting, delay)
+        step = super().step(state, commands, stage, generator)
+        readings, reported = self._faults.report(step.readings, faults.unbind(1), generator)
+        return step._replace(
+            state=self._state(step.state, reported, delay, waiting, drawn), readings=readings
+        )
 
     def terminal_value(self, state: Tensor) -> Tensor | None:
         self._recalled(state)
-        return self._simulator.terminal_value(self.wrapped_state(state))
+        return super().terminal_value(state)
 
-    def draw(self, states: Tensor) -> Sequence[Sequence[Shape]] | None:
-        """With the nominal parameters, which are plain numbers."""
-        return self.nominal.draw(self.wrapped_state(states))
-
-    def wrapped_state(self, state: Tensor) -> Tensor:
-        """The state as the wrapped simulator gave it."""
-        end = state.shape[1] - self._remembered
-        return state[:, len(self._delay.state_bins) : end].to(self._dtype or state.dtype)
-
-    @property
-    def _remembered(self) -> int:
-        return self._faults.remembered + self._delay.remembered + len(self._drawn)
-
-    def _packed(
-        self, state: Tensor, faults: list[Tensor], queue: list[Tensor], parameters: list[Tensor]
+    def _state(
+        self, own: Tensor, faults: list[Tensor], delay: Tensor, waiting: Tensor, drawn: Tensor
     ) -> Tensor:
-        if not self._remembered:
-            return state
-        remembered = torch.stack([*faults, *queue, *parameters])
-        if state.is_floating_point():
-            dtype = torch.promote_types(state.dtype, torch.float32)
-        else:  # no float holds every int64, but an int64 holds the bits of any float32
-            dtype, remembered = torch.int64, remembered.view(torch.int32)
-        rows = [*(variable[None] for variable in self._delay.binned(queue)), state.T, remembered]
-        return torch.cat([row.to(dtype) for row in rows]).T
+        bins = [delay - self._fewest] if self.front else []
+        for commands in waiting.split(len(self.actuators), 1) if self.front else ():
+            action = torch.zeros_like(delay)
+            for count, index in zip(self._lists.counts, self._lists.nearest(commands).T, strict=True):
+                action = action * count + index[:, None]
+            bins.append(action)
+        self._latest = self.packed(own, bins, [*(row[:, None] for row in faults), delay, waiting, drawn])
+        return self._latest
 
-    def _recalled(self, state: Tensor) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """(faults, queue, parameters), of which the last are handed to the wrapped simulator."""
-        faults, queued = self._faults.remembered, self._faults.remembered + self._delay.remembered
-        tail = state.T[state.shape[1] - self._remembered :]
-        rows = list(tail.float() if tail.is_floating_point() else tail.int().view(torch.float32))
+    def _recalled(self, state: Tensor) -> Sequence[Tensor]:
+        """(faults, delay, waiting commands, parameters). The wrapped simulator is given the last."""
+        parts = self.remembered(state).split(self._widths, 1)
         if self._ranges and state is not self._latest and not self.keeps_state:
             fixed = {
-                name: state.new_full(state.shape[:1], low, dtype=torch.float32)
+                name: parts[0].new_full(state.shape[:1], low)
                 for name, (low, high) in self._ranges.items()
                 if low == high
             }
-            self.set_parameters(fixed | dict(zip(self._drawn, rows[queued:], strict=True)))
+            self.set_parameters(fixed | dict(zip(self._drawn, parts[-1].T, strict=True)))
             self._latest = state
-        return rows[:faults], rows[faults:queued], rows[queued:]
+        return parts
 
 
 def _named(given: object, key: str, example: str) -> Mapping:

@@ -32,12 +32,11 @@ def sample_transitions(
     generator, name = generator_for(device, seed, "wander"), type(simulator).__name__
     chooser = generator_for("cpu", seed, "commands")
     columns = list(continuous_columns(simulator, recording.sensors))
-    inputs = sum(sensor.change_of is None for sensor in simulator.sensors)
     moves = []
     for start in (simulator.reset, simulator.exploring_starts):
         with blaming(f"{name}.{start.__name__}"):
             step = start(_EPISODES, generator)
-        require_shapes(simulator, step, _EPISODES, inputs, stepped=False)
+        require_shapes(simulator, step, _EPISODES, "reset")
         require(
             step.state.is_floating_point(), f"{name} has a state of whole numbers, which cannot be fitted"
         )
@@ -48,7 +47,7 @@ def sample_transitions(
             before = [part.cpu().double().clone() for part in (step.state, step.readings[:, columns])]
             with blaming(f"{name}.step"):
                 step = simulator.step(step.state, commands.float().to(device), stage, generator)
-            require_shapes(simulator, step, _EPISODES, inputs, stepped=True)
+            require_shapes(simulator, step, _EPISODES, "step")
             state, readings = step.state.cpu().double(), step.readings[:, columns].cpu().double()
             alive &= torch.cat([*before, state, readings], 1).isfinite().all(1)
             moves.append([part[alive] for part in (*before, commands, state, readings)])

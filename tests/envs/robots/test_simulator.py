@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mempi_torch import MempiError, Randomized
 from mempi_torch.robots import MujocoSimulator
 from mempi_torch.simulation.checks.check import check_simulator
-from mempi_torch.simulation.wrappers.influence import has_influence
+from mempi_torch.simulation.checks.influence import has_influence
 from tests.envs.robots.files import ARM, BALANCER, PENDULUM, WHEELS, mjcf
 
 IMU = {"gyro": {"gyro": "imu"}, "push": {"accelerometer": "imu", "axes": ["x", "z"]}}
