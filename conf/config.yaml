@@ -3,6 +3,7 @@ defaults:
   - algo: state_informed
   - memory: none
   - randomize: none
+  - learner: auto
   - env: pendulum
   - experiment: null
   - override hydra/job_logging: none

@@ -10,9 +10,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from mempi_torch.learned_cells import experience, phases, policy_iteration
-from mempi_torch.learned_cells import learner as learned_cells
-from mempi_torch.learned_cells.teacher import distillation, practice
+from mempi_torch.learned_cells import config, experience
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,14 +62,15 @@ def gymnasium_returns():
 
 @pytest.fixture
 def small_samples(monkeypatch):
-    """Learned cells with a few times less of everything, which is enough for a toy."""
-    for module in (experience, distillation, practice, learned_cells):
-        monkeypatch.setattr(module, "POINTS", 4096)
-    monkeypatch.setattr(experience, "_CRAMPED_EPISODES", 1)
-    monkeypatch.setattr(policy_iteration, "_ROLLOUTS", 2048)
-    monkeypatch.setattr(policy_iteration, "_FITTED_STATES", 1024)
-    monkeypatch.setattr(phases, "_MOST_ROUNDS", 2)
-    monkeypatch.setattr(phases, "_MOST_STEPS", 3)
+    """Learned cells with a few times less of everything, which is enough for a toy. Gives those settings."""
+    small = {"points": 4096, "budget_factor": 1, "branches": 2048, "fitted_states": 1024}
+    small |= {"max_rounds": 2, "max_steps": 3}
+    monkeypatch.setattr(
+        experience,
+        "chosen_config",
+        lambda slow, horizon, own: config.chosen_config(slow, horizon, small | own),
+    )
+    return small
 
 
 @pytest.fixture

@@ -11,10 +11,9 @@ from torch.utils._pytree import tree_leaves
 
 from mempi_torch import Memory, Randomized, evaluate, load_model, random_model, read_log, train
 from mempi_torch.cli.configuration import composed
-from mempi_torch.learned_cells import experience, fitted_action_values, memory_gain, phases, policy_iteration
+from mempi_torch.learned_cells import fitted_action_values, memory_gain
 from mempi_torch.learned_cells import learner as learned_cells
 from mempi_torch.learned_cells.action_values import branched_values
-from mempi_torch.learned_cells.teacher import distillation, practice, teaching
 from mempi_torch.learned_cells.teacher.distillation import network_choice
 from mempi_torch.policy.declarations.binning import Grid
 from mempi_torch.policy_iteration.exact import dynamics
@@ -116,19 +115,9 @@ def pretend(request, monkeypatch):
     monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(export_check, "_MOST_EPISODES", 1)  # pretending is slow
-    for module, name, value in (
-        (practice, "UPDATES", 2),
-        (teaching, "FAST_SIMULATOR", teaching.FAST_SIMULATOR._replace(samples=750)),
-        (distillation, "FEWEST_GROWN", 2),
-        (memory_gain, "_STEPS", 2),
-        (endurance, "STRETCH", 1),
-        (fitted_action_values, "_STEPS", 2),
-        (policy_iteration, "_ROLLOUTS", 64),
-        (policy_iteration, "_DEPTHS", (2, 2)),
-        *((module, "POINTS", 512) for module in (experience, distillation, practice, learned_cells)),
-    ):
-        monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(phases, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(memory_gain, "_STEPS", 2)
+    monkeypatch.setattr(endurance, "STRETCH", 1)
+    monkeypatch.setattr(fitted_action_values, "_STEPS", 2)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(capacity, "available_bytes", lambda device: 2**32)
     with Pretend(torch.device(request.param)) as mode:
@@ -150,6 +139,15 @@ def test_the_pretended_device_notices_mistakes(pretend):
 
 SMALL = {"episodes": 30, "iterations": 3, "scoring_episodes": 10, "evaluation_episodes": 10}
 QUICK = {"options": {"effort": 0.01}}
+TINY = {
+    "updates": 2,
+    "samples": 750,
+    "fewest_grown": 2,
+    "branches": 64,
+    "max_depth": 2,
+    "points": 512,
+    "max_rounds": 1,
+}
 CASES = {
     "pendulum": (lambda: Pendulum(state_resolution=40), {"horizon": 12}),
     "stationary": (CartPole, {"horizon": 12, "stationary": True}),
@@ -162,7 +160,7 @@ CASES = {
     ),
     "learned cells": (
         Quadrotor,
-        {"horizon": 50, "iterations": 5, "options": {"max_iterations": 2}, "cells": 4},
+        {"horizon": 50, "iterations": 5, "options": {"max_iterations": 2}, "cells": 4, "learner": TINY},
     ),
     "filters": (
         Heater,
@@ -171,6 +169,7 @@ CASES = {
             "iterations": 5,
             "options": {"max_iterations": 2},
             "cells": 4,
+            "learner": TINY,
             "memory": Memory("filters"),
         },
     ),

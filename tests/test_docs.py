@@ -11,7 +11,6 @@ import pytest
 import yaml
 
 from benchmarks.export import boards
-from mempi_torch.learned_cells.teacher import practice
 from mempi_torch.policy_iteration.learners import endurance
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -47,7 +46,7 @@ def commands(block, cuts):
 @pytest.mark.parametrize("page", [page for page in PAGES if re.search("```(sh|python)", text(page))])
 def test_commands_and_examples_run(page, mempi, monkeypatch, small_samples):
     monkeypatch.setattr(endurance, "STRETCH", 1)
-    monkeypatch.setattr(practice, "UPDATES", 1)
+    small_samples["updates"] = 1
     monkeypatch.delitem(sys.modules, "beam", raising=False)
     monkeypatch.delitem(sys.modules, "policy", raising=False)
     names = {}

@@ -18,6 +18,7 @@ from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.policy_iteration import FIRST_LENGTH, PolicyIteration
 from mempi_torch.learned_cells.trees import DEFAULT_CELLS, Trees, following
+from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.behaviour import Rule
@@ -30,7 +31,10 @@ SHIPPED = [name for name, robot in (TIDY | RAW).items() if robot.__module__.star
 @torch.inference_mode()
 def iterated(problem: Problem, seed: int, steps: int) -> tuple[int, float]:
     """The cells and the return."""
-    experience, actuators = Experience(problem.rollouts, Ranks(), seed, 0.5, 500), problem.interface.actuators
+    experience, actuators = (
+        Experience(problem.rollouts, Ranks(), Settings(seed=seed)),
+        problem.interface.actuators,
+    )
     features, counts, generator = experience.loop.feature_count, experience.counts, experience.own("random")
     samples, _ = experience.sample(
         lambda x: (torch.rand(len(x), len(counts), generator=generator) * counts).long()

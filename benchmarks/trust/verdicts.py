@@ -17,7 +17,6 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from mempi_torch.cli.configuration import composed
-from mempi_torch.learned_cells import learner as learned_cells
 from mempi_torch.learned_cells.teacher import teaching
 from mempi_torch.runtime.config_folder import CONFIG_FOLDER
 from mempi_torch.runtime.ranks import Ranks
@@ -29,7 +28,6 @@ TIMED = (
     (trainer, "open_loop"),
     (trainer, "endurance_of"),
     (teaching, "open_loop"),
-    (learned_cells, "endurance_of"),
 )
 
 
@@ -38,7 +36,7 @@ def shipped() -> list[str]:
     configs = []
     for path in sorted(CONFIG_FOLDER.glob("*/*.yaml")):
         group, name = path.parent.name, path.stem
-        if name not in ("none", "filters") and "???" not in path.read_text():
+        if name not in ("none", "filters", "auto") and "???" not in path.read_text():
             env = {"algo": "env=random horizon=3", "memory": "env=tiger", "randomize": f"env={name}"}
             configs.append(f"{env.get(group, '')} {group}={name}".strip())
     return configs

@@ -8,10 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mempi_torch.learned_cells.config import chosen_config
 from mempi_torch.learned_cells.networks.scaling import Scaling
+from mempi_torch.learned_cells.phases import Progress
 from mempi_torch.learned_cells.posterior import LADDER, Samples, soft_samples
 from mempi_torch.learned_cells.scoring import Outcomes, outcomes_of
 from mempi_torch.learned_cells.trees import Trees, following
+from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.runtime.devices import derive_seed, generator_for
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.checks.capabilities import capabilities_of
@@ -20,33 +23,30 @@ from mempi_torch.simulation.closed_loop import Choice, ClosedLoop
 from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.rollouts import Rollouts
 
-POINTS = 32768  # the steps of one sample, at least, and the most points that splits are fitted to
-_MOST_SLOTS = 96
-_LONG = 1000  # steps
-_GLANCE = 16  # how many times shorter the episodes are that only serve to show more starts
-_CRAMPED_EPISODES = 4  # times as many, since tables that are short of cells differ in rare failures
+_SHORTER = 16  # how many times shorter the episodes are that only serve to show more starts
 _MORE_STARTS = 12  # of those, for each whole episode that scores a table
+_TYPICAL_POINTS = 4096
 
 
 class Experience:
     """
+    can: what the simulator allows. config: the learner's settings, which follow from that.
     iteration: names the random streams, so that a resumed run draws the same numbers.
-    steps: those that this rank has simulated since they were last booked.
-    glance: the steps of a short episode. hard_starts, is_cramped: as in `Progress`.
+    steps: those that this rank has simulated in this iteration. short_length: the steps of a short episode.
     """
 
-    def __init__(self, rollouts: Rollouts, ranks: Ranks, seed: int, epsilon: float, episodes: int) -> None:
-        """episodes: on which a table is scored."""
+    def __init__(self, rollouts: Rollouts, ranks: Ranks, settings: Settings) -> None:
         self.can, self.loop = capabilities_of(rollouts), ClosedLoop(rollouts)
+        self.config = chosen_config(self.can.keeps_state, rollouts.horizon, settings.learner)
         self.rollouts, self.ranks, self.device = rollouts, ranks, rollouts.device
         self.counts = torch.tensor([len(a.values) for a in rollouts.interface.actuators], device=self.device)
-        self._seed, self._epsilon = seed, epsilon
-        # On common starts, half as many episodes tell tables apart. A slow simulator is given few, and can
-        # afford more where they are short.
-        factor = min(max(_LONG // rollouts.horizon, 1), 3) if self.can.keeps_state else 1 / 2
-        self._episodes = max(2, ceil(episodes * factor / ranks.size))
-        self.iteration = self.steps = 0
-        self.glance, self.hard_starts, self.is_cramped = ceil(rollouts.horizon / _GLANCE), False, False
+        self.short_length = ceil(rollouts.horizon / _SHORTER)
+        self._seed, self._epsilon = settings.seed, settings.epsilon
+        self._episodes = max(2, ceil(settings.scoring_episodes * self.config.scoring_factor / ranks.size))
+        self.begin(0, Progress())
+
+    def begin(self, iteration: int, progress: Progress) -> None:
+        self.iteration, self.progress, self.steps = iteration, progress, 0
 
     def seed(self, purpose: str) -> int:
         """Of this rank alone."""
@@ -59,18 +59,22 @@ class Experience:
         """A random stream that is the same on all ranks."""
         return generator_for(self.device, self._seed, purpose, self.iteration)
 
-    def sample(self, follow: Choice, more_starts: bool = False) -> tuple[Samples, float]:
+    def sample(self, follow: Choice, short_episodes: bool = False) -> tuple[Samples, float]:
         """This rank's ε-soft episodes, and the mean return of all ranks' whole ones.
 
-        more_starts: cut half of the episodes short, so that few long ones do not leave the starts unseen.
+        short_episodes: as in `LearnerConfig`.
         """
-        generator, horizon, share = self.own("sample"), self.rollouts.horizon, POINTS / self.ranks.size
-        slots = ceil(share / horizon) if self.can.keeps_state else ceil(_MOST_SLOTS / self.ranks.size)
-        whole = slots = min(max(slots, len(LADDER)), _MOST_SLOTS, self.rollouts.batch)
+        generator, horizon, share = (
+            self.own("sample"),
+            self.rollouts.horizon,
+            self.config.points / self.ranks.size,
+        )
+        slots = max(ceil(self.config.sample_slots / self.ranks.size), len(LADDER))
+        whole = slots = min(slots, self.rollouts.batch)
         collector = Collector(self.loop, self.can, slots, generator)
-        if more_starts and not self.can.lockstep:
+        if short_episodes and not self.can.lockstep:
             whole = ceil(slots / 2)
-            collector.limits[whole:] = self.glance
+            collector.limits[whole:] = self.short_length
         length = max(horizon, ceil(share / slots))
         samples = soft_samples(
             collector, follow, self.counts, self._epsilon, self.rollouts.discount, length, generator
@@ -90,11 +94,11 @@ class Experience:
 
     def _scored(self, policies: Sequence, together: Callable[[Any], Choice]) -> Outcomes:
         """Of all ranks. A few whole episodes would miss a rare fall at the start, so short ones seek it."""
-        episodes = self._episodes * (_CRAMPED_EPISODES if self.is_cramped else 1)
+        episodes = self._episodes * (self.config.budget_factor if self.progress.at_budget else 1)
         own = self.outcomes(policies, together, episodes)
-        if self.hard_starts:
-            short = self.outcomes(policies, together, _MORE_STARTS * self._episodes, self.glance + 1)
-            own = short.continued(own, self.glance)
+        if self.progress.fails_at_start:
+            short = self.outcomes(policies, together, _MORE_STARTS * self._episodes, self.short_length + 1)
+            own = short.continued(own, self.short_length)
         return Outcomes(*self.ranks.pool(list(own)))
 
     def outcomes(
@@ -133,7 +137,7 @@ class Experience:
         return segment.inputs[steps, slots, : self.loop.feature_count]
 
     def typical(self, segment: Segment) -> Tensor:
-        steps, slots = self.thinned(segment.valid.nonzero(), POINTS // 8).T
+        steps, slots = self.thinned(segment.valid.nonzero(), _TYPICAL_POINTS).T
         return self.loop.typical(segment.snapshots.rows((steps, slots)))
 
     def thinned(self, rows: Tensor, count: int) -> Tensor:

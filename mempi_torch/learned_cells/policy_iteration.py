@@ -21,8 +21,8 @@ from mempi_torch.simulation.objective import Objective
 
 FIRST_LENGTH = 0.2  # of a move of the splits; see `improvement.with_moved_splits`
 _LENGTHS = 0.03, 1.0  # the shortest and the longest
-_ROLLOUTS, _FEWEST_STATES, _FITTED_STATES = 12288, 512, 8192  # behind one Q̂
-_DEPTHS = 12, 200  # the fewest and the most steps of a rollout, which otherwise takes a tenth of the horizon
+_FEWEST_STATES = 512  # from which rollouts branch
+_LEAST_DEPTH = 12  # steps of a branched rollout
 _STAGES = 8  # from which rollouts branch, where the stage matters
 
 
@@ -45,7 +45,7 @@ class Improved(NamedTuple):
 class PolicyIteration:
     def __init__(self, experience: Experience, budget: int) -> None:
         self._experience, self._budget = experience, budget
-        self._can, self._loop = experience.can, experience.loop
+        self._can, self._loop, self._config = experience.can, experience.loop, experience.config
         inputs, actuators = len(self._can.input_names), experience.rollouts.interface.actuators
         self.values = FittedValues(inputs, actuators, experience.shared("values"))
 
@@ -67,9 +67,9 @@ class PolicyIteration:
         # A feature that was left out stays out, unless there are no splits yet.
         points = scaling.points(features) * (table.weighed | (table.cells == table.actuators))
         builder = TreeBuilder(table, points, advantages, experience.shared("splits"))
-        lengths = [length] if self._can.keeps_state else [length / 2.5, length, length * 2.5]
+        lengths = [length] if self._config.few_rivals else [length / 2.5, length, length * 2.5]
         moved = improvement.with_moved_splits(builder, lengths)
-        others = improvement.other_tables(builder, self._budget, turn, self._can.keeps_state)
+        others = improvement.other_tables(builder, self._budget, turn, self._config.few_rivals)
 
         # A table is taken only if it scores better on the same episodes, and a larger one only if clearly so.
         tables, outcomes = experience.compare([table, *moved, *others], scaling)
@@ -92,7 +92,7 @@ class PolicyIteration:
         ranks, horizon, generator = experience.ranks, experience.rollouts.horizon, experience.own("states")
         self.values.fit(samples, standard, objective, ranks.pool, experience.shared("fit"), not can.branches)
         if not can.branches:
-            states, inputs = drawn_states(samples, ceil(_FITTED_STATES / ranks.size), generator)
+            states, inputs = drawn_states(samples, ceil(self._config.fitted_states / ranks.size), generator)
             features = loop.features(states)
             return ranks.pool([features, self.values.advantages(standard(inputs), follow(features))])
 
@@ -105,12 +105,12 @@ class PolicyIteration:
                 standard(loop.privileged(snapshot, blank + stage / horizon if can.lockstep else None))
             )
 
-        branches, depth = (
-            int((experience.counts - 1).sum()) + 1,
-            min(max(horizon // 10, _DEPTHS[0]), _DEPTHS[1]),
-        )
+        branches = int((experience.counts - 1).sum()) + 1
+        depth = min(max(horizon // 10, _LEAST_DEPTH), self._config.max_depth)
         stages: list[int | None] = [*stages_by_weight(samples, _STAGES)] if can.lockstep else [None]
-        count = ceil(max(_ROLLOUTS // max(branches, 4), _FEWEST_STATES) / ranks.size / len(stages))
+        count = ceil(
+            max(self._config.branches // max(branches, 4), _FEWEST_STATES) / ranks.size / len(stages)
+        )
         found = []
         for k, stage in enumerate(stages):
             states = drawn_states(samples, min(count, experience.rollouts.batch), generator, stage)[0]

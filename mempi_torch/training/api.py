@@ -1,7 +1,7 @@
 """Training from Python, leaving no files."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -63,27 +63,14 @@ def train(
     minutes: float | None = None,
     switch_cost: float = 0.0,
     smooth: float = Settings.smooth,
+    learner: dict[str, Any] | None = None,
 ) -> Result:
-    """Train on a simulator, a model or a log. The arguments are the config keys; `options` holds `algo.*`."""
-    given = {
-        "epsilon": epsilon,
-        "episodes": episodes,
-        "iterations": iterations,
-        "minutes": minutes,
-        "horizon": horizon,
-        "discount": discount,
-        "seed": seed,
-        "device": str(device),
-        "stationary": stationary,
-        "cells": cells,
-        "switch_cost": switch_cost,
-        "smooth": smooth,
-        "after_horizon": after_horizon,
-        "scoring_episodes": scoring_episodes,
-        "evaluation_episodes": evaluation_episodes,
-        "batch": batch,
-    }
-    keys = checked(Keys, given | ({"device": f"cuda:{device}"} if type(device) is int else {}))
+    """Train on a simulator, a model or a log.
+
+    The arguments are the config keys. `options` holds those under `algo`.
+    """
+    arguments = locals() | {"device": f"cuda:{device}" if type(device) is int else str(device)}
+    keys = checked(Keys, {key.name: arguments[key.name] for key in fields(Keys)})
     require(
         isinstance(options, Mapping | None), f"options must be a dict of the algo's keys, not {options!r}"
     )

@@ -14,7 +14,7 @@ from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
 
-FORMAT_VERSION = 2  # version 1 differs for learned cells alone; see learned_cells/migration.py
+FORMAT_VERSION = 3  # earlier ones differ for learned cells alone; see learned_cells/migration.py
 
 
 def save_checkpoint(path: Path, content: dict[str, Any]) -> None:

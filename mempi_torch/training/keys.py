@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from mempi_torch.learned_cells.config import LearnerConfig
 from mempi_torch.policy.table import AFTER_HORIZON
 from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.problem import MAX_HORIZON
@@ -33,6 +34,7 @@ class Keys:
     evaluation_episodes: int
     batch: int
     smooth: float = field(default=Settings.smooth, kw_only=True)
+    learner: dict[str, Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, least in (("evaluation_episodes", 2), ("batch", 1), ("horizon", 1)):
@@ -50,9 +52,11 @@ class Keys:
             f"after_horizon must be one of {', '.join(AFTER_HORIZON)}, not {self.after_horizon!r}",
         )
         resolve_device(self.device)
-        self.settings = Settings(
-            **{setting.name: getattr(self, setting.name) for setting in fields(Settings)}
-        )
+        given = {key: value for key, value in (self.learner or {}).items() if value is not None}
+        learner = checked(LearnerConfig, given, "learner.")
+        shared = {setting.name: getattr(self, setting.name) for setting in fields(Settings)}
+        shared["learner"] = {key: getattr(learner, key) for key in given}
+        self.settings = Settings(**shared)
 
 
 def options_for(algo: str, values: Mapping[str, Any]) -> Any:

@@ -10,9 +10,13 @@ from omegaconf import DictConfig, OmegaConf
 from mempi_torch.policy.storage import require_known_version
 from mempi_torch.runtime.errors import MempiError, require
 
-CONFIG_VERSION = 3
-_ADDED_IN_VERSION_2 = {"cells": None, "minutes": None, "switch_cost": 0.0}
-_ADDED_IN_VERSION_3 = {"smooth": 0.0}
+CONFIG_VERSION = 4
+# The keys that each version added, with the values that mean what earlier runs did.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"cells": None, "minutes": None, "switch_cost": 0.0},
+    3: {"smooth": 0.0},
+    4: {"learner": {}},
+}
 # For each env._target_, the settings that declare it as version 1 did.
 _AS_IN_VERSION_1 = {
     "mempi_torch.gym.simulator.GymSimulator": {"legacy": True},
@@ -52,10 +56,11 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
     former = version_1_settings(document.get("env"))
-    if (version := document.pop("format_version")) < 3:
-        document = _ADDED_IN_VERSION_3 | document
-    if version == 1:
-        document = _ADDED_IN_VERSION_2 | document | ({"env": document["env"] | former} if former else {})
+    version = document.pop("format_version")
+    for later in range(version + 1, CONFIG_VERSION + 1):
+        document = _ADDED[later] | document
+    if version == 1 and former:
+        document["env"] |= former
     stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
     config = OmegaConf.create(document)
     for key, value in asked.items():

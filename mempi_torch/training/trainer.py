@@ -14,7 +14,7 @@ from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.exact.evaluation import follow
 from mempi_torch.policy_iteration.learners.contract import Metrics, Settings
-from mempi_torch.policy_iteration.learners.endurance import Endurance, endurance_of
+from mempi_torch.policy_iteration.learners.endurance import endurance_of
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.policy_iteration.policy_evaluation import Dynamics
 from mempi_torch.policy_iteration.schedules import schedule_period
@@ -151,12 +151,11 @@ class Trainer:
     def _verdict(self, score: Score, endings: verdict.Endings, phases: dict[str, float]) -> dict[str, Any]:
         """Warn of each finding, and give the figures behind them."""
         problem, learner, seed = self.problem, self.learner, self.learner.settings.seed
-        diagnosis = learner.diagnosis()
+        diagnosis, endurance = learner.diagnosis(), None
         try:
             with threads_for(large=False):
                 baseline = open_loop(problem.rollouts, seed)
-                endurance = Endurance(*diagnosis.long_run) if diagnosis.long_run else None
-                if learner.settings.stationary and (endurance is None or learner.settings.switch_cost):
+                if learner.settings.stationary:
                     most = None if learner.learns_cells else 1 + learner.iteration // _ITERATIONS_PER_HORIZON
                     endurance = endurance_of(
                         problem, self._behaviour(), baseline.random, learner.settings, most

@@ -10,7 +10,6 @@ import pytest
 import torch
 
 from mempi_torch import Actuator, Controller, Sensor, Simulator, Step, train
-from mempi_torch.learned_cells import policy_iteration
 from mempi_torch.learned_cells.action_values import branched_values
 from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learned_cells.fitted_action_values import FittedValues
@@ -18,6 +17,7 @@ from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.learned_cells.policy_iteration import PolicyIteration
 from mempi_torch.learned_cells.posterior import drawn_states, soft_samples
 from mempi_torch.learned_cells.trees import Trees, following
+from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.simulation.collector import Collector
@@ -75,7 +75,7 @@ def imitating(cue):
 def sampled(slots):
     """(experience, ε-soft samples of the imitation, their scaling)."""
     source, generator = (
-        Experience(Problem(Doors()).rollouts, Ranks(), 0, 1.0, 8000),
+        Experience(Problem(Doors()).rollouts, Ranks(), Settings(epsilon=1.0)),
         torch.Generator().manual_seed(0),
     )
     collector = Collector(source.loop, source.can, slots, generator)
@@ -151,11 +151,10 @@ def test_the_table_beats_imitating_who_sees_the_state(small_samples):
 
 @pytest.mark.parametrize("seed", range(2))
 @torch.inference_mode()
-def test_the_papers_step_alone_leads_from_the_imitation_to_the_best_table(seed, monkeypatch):
-    monkeypatch.setattr(
-        policy_iteration, "_ROLLOUTS", 200_000
-    )  # the middle cue's best command leads by little
-    source, standard = Experience(Problem(Doors()).rollouts, Ranks(), seed, 0.5, 8000), sampled(64)[2]
+def test_the_papers_step_alone_leads_from_the_imitation_to_the_best_table(seed):
+    # The middle cue's best command leads by little, so Q̂ needs many rollouts.
+    settings = Settings(seed=seed, scoring_episodes=8000, learner={"branches": 200_000})
+    source, standard = Experience(Problem(Doors()).rollouts, Ranks(), settings), sampled(64)[2]
     table, steps = drafted(IMITATION, standard.scaling), PolicyIteration(source, 3)
     for source.iteration in range(3):
         table = steps.step(table, standard, Objective(1.0), 0.2, 10.0, source.iteration).table

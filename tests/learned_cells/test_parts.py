@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 from mempi_torch import Actuator, Policy, Sensor
 from mempi_torch.learned_cells import improvement
+from mempi_torch.learned_cells.config import LearnerConfig
 from mempi_torch.learned_cells.feature_pruning import without_features
 from mempi_torch.learned_cells.networks import mlp
 from mempi_torch.learned_cells.networks.critic import Critic
 from mempi_torch.learned_cells.networks.mlp import command_basis
 from mempi_torch.learned_cells.networks.scaling import Scaling, Whitening
-from mempi_torch.learned_cells.phases import ANNEAL, DISTIL, DONE, IMPROVE, SEARCH, Progress
+from mempi_torch.learned_cells.phases import ANNEAL, COPY, DONE, IMPROVE, SEARCH, Progress
 from mempi_torch.learned_cells.posterior import importance
 from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import smallest_within_noise, sure_leads
@@ -202,7 +203,7 @@ def test_a_cell_is_split_where_its_best_command_differs():
     assert improvement.with_added_splits(builder, 1).cells == 1
 
 
-def test_forgetting_drops_a_useless_feature_and_then_one_that_another_can_stand_in_for():
+def test_pruning_drops_a_useless_feature_and_then_one_that_another_can_stand_in_for():
     points, gains = leaning([1.0, 1.0, 1.0, 0.0, 0.0])
     points[:, 3] = points[:, 2] + 0.02 * points[:, 3]
     planes = torch.tensor([[1.0, 1, 0.6, 0.4, 1e-3, 0.7], [0] * 6, [0] * 6])
@@ -247,12 +248,12 @@ def test_the_search_ends_when_progress_does_but_not_before_it_begins(returns, ce
 
 @pytest.mark.parametrize(("table", "rounds", "steps"), [(99.5, 1, 1), (90, 3, 5)])
 def test_a_table_that_trails_its_teacher_is_given_up_later(table, rounds, steps):
-    progress, made = Progress(DISTIL, floor=0, record=100, network=100, table=table), [0, 0]
-    while progress.phase == DISTIL:
-        progress, made[0] = progress.distilled(0.0, False, False, 0.0), made[0] + 1
+    progress, made = Progress(COPY, floor=0, record=100, network=100, table=table), [0, 0]
+    while progress.phase == COPY:
+        progress, made[0] = progress.copied(0.0, False, False, LearnerConfig(), 0.0), made[0] + 1
     progress = progress.entering(IMPROVE)
     while progress.phase != DONE:
-        progress, made[1] = progress.improved(0.0), made[1] + 1
+        progress, made[1] = progress.improved(0.0, True, LearnerConfig()), made[1] + 1
     assert made == [rounds, steps]
 
 
@@ -277,9 +278,9 @@ def test_a_short_episode_that_survives_stands_for_the_whole_ones_that_do():
     assert short.continued(whole, 5).returns.T.tolist() == [[160, 160, 160, 2], [12, 10, 4, 12]]
 
 
-@pytest.mark.parametrize(("is_cramped", "steps"), [(False, 1), (True, 5)])
-def test_a_table_that_is_short_of_cells_gets_more_steps_however_good_it_looks(is_cramped, steps):
-    progress = Progress(IMPROVE, floor=0, record=100, network=100, table=100, is_cramped=is_cramped)
+@pytest.mark.parametrize(("at_budget", "steps"), [(False, 1), (True, 5)])
+def test_a_table_that_is_short_of_cells_gets_more_steps_however_good_it_looks(at_budget, steps):
+    progress = Progress(IMPROVE, floor=0, record=100, network=100, table=100, at_budget=at_budget)
     while progress.phase != DONE:
-        progress = progress.improved(0.0)
+        progress = progress.improved(0.0, True, LearnerConfig())
     assert progress.done == steps

@@ -19,7 +19,6 @@ from mempi_torch import (
     load_policy,
     train,
 )
-from mempi_torch.learned_cells.teacher import practice
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime import threads
 from mempi_torch.simulation.checks.capabilities import capabilities_of
@@ -114,9 +113,9 @@ def by_hand():
 
 
 @pytest.fixture
-def project(tmp_path, monkeypatch):
+def project(tmp_path, small_samples):
     """In which the command line finds `env=cart`, and trains it in short iterations."""
-    monkeypatch.setattr(practice, "UPDATES", 2)
+    small_samples["updates"] = 2
     (tmp_path / "conf" / "env").mkdir(parents=True)
     (tmp_path / "learned_cart.py").write_text(Path(__file__).read_text(encoding="utf-8"), encoding="utf-8")
     (tmp_path / "conf" / "env" / "cart.yaml").write_text("_target_: learned_cart.Cart\nfault: null\nafter: 0")
@@ -143,6 +142,20 @@ class Loaded(Cart):
         return super().reset(episodes, generator)
 
 
+class Unrepeatable(Cart):
+    """Rounds differently at each call, as a GPU may."""
+
+    def step(self, state, commands, stage, generator):
+        return super().step(state * (1 + 1e-6 * (-1) ** (self.after // 6)), commands, stage, generator)
+
+
+class Restartable(Secretive):
+    keeps_state = True
+
+    def restart(self, over, generator):
+        raise AssertionError("the trial only looks whether it could")
+
+
 class Gusty(Cart):
     def step(self, state, commands, stage, generator):
         gusts = torch.rand(commands.shape, generator=generator) < 0.01
@@ -158,6 +171,9 @@ class Gusty(Cart):
         (Loaded(), {"restarts", "disturbed"}),
         (Timed(), {"branches", "lockstep"}),
         (Secretive(), {"keeps_state", "lockstep", "disturbed"}),
+        (Unrepeatable(), {"restarts", "branches"}),
+        (Restartable(), {"keeps_state", "disturbed"}),
+        (Randomized(Restartable(), noise={"x": 0.001}), {"keeps_state", "disturbed"}),
     ],
 )
 def test_what_a_simulator_allows_is_found_by_trial(cart, allowed):
@@ -197,7 +213,7 @@ class Blind(Cart):
 def test_filters_stand_in_for_a_speed_sensor_and_a_run_without_them_is_told(by_hand):
     with pytest.warns(UserWarning, match="train with memory=filters"):
         without = train(Blind(), cells=8, **QUICK).summary
-    result = train(Blind(), cells=8, memory=Memory("filters"), **QUICK)
+    result = train(Blind(), cells=16, memory=Memory("filters"), **QUICK)
     summary, filters = result.summary, result.policy.interface.filters
     assert any("memory=filters" in warning for warning in without["warnings"]) and not summary["warnings"]
     assert without["return"] < 0.7 * by_hand and summary["return"] > 0.93 * by_hand
@@ -233,10 +249,11 @@ def test_the_second_core_changes_no_table(monkeypatch):
 def test_a_run_resumes_exactly_from_every_phase(mempi, project):
     Path("conf/env/cart.yaml").write_text("_target_: learned_cart.Blind")
     first = (*WORDS, "memory=filters", "randomize.parameters={gain: [0.8, 1.2]}", "cells=24")
+    first += ("evaluation_episodes=20", "learner.max_rounds=1", "learner.max_steps=2", "learner.points=1024")
     assert mempi("train", *first, "hydra.run.dir=whole").returncode == 0
     iterations = json.loads(Path("whole/summary.json").read_text())["iterations"]
     assert mempi("train", *first, "iterations=1", "hydra.run.dir=parts").returncode == 0
-    for limit in (2, 3, 4, iterations - 1, "null"):
+    for limit in (*range(2, iterations), "null"):
         assert mempi("train", "resume=parts", f"iterations={limit}", "--config-dir", "conf").returncode == 0
     whole, parts = (load_policy(f"{run}/policy.json") for run in ("whole", "parts"))
     torch.testing.assert_close(
@@ -268,6 +285,9 @@ def test_a_fault_in_mid_run_is_named_and_the_table_is_kept(refusal, project, fau
         ("memory=window", "needs declared bins"),
         ("algo.pool=false", "algo.pool applies to declared bins"),
         ("save_rollouts=true", "needs declared bins"),
+        ("learner.epochs=0", "learner.epochs must be at least 1"),
+        ("learner.trace=fast", "learner.trace: Value 'fast' is not a number"),
+        ("learner.epoch=3", "did you mean learner.epochs?"),
         ("smooth=2", "smooth must be from 0 to 1"),
         ("switch_cost=-1", "switch_cost must be 0 or more"),
     ],
@@ -280,8 +300,25 @@ def test_what_cannot_apply_is_refused_before_any_work(refusal, project, word, ca
 def test_cells_need_a_learned_sensor_and_one_for_each_actuator():
     with pytest.raises(MempiError, match="cells needs a learned sensor"):
         train(Pendulum(), cells=64)
+    with pytest.raises(MempiError, match="learner needs a learned sensor"):
+        train(Pendulum(), learner={"epochs": 3})
     with pytest.raises(MempiError, match="from 2, one for each actuator"):
         train(Mixed(), cells=1)
+
+
+def test_the_learners_settings_act_alike_from_python_and_the_command_line(mempi, project):
+    def steps(**learner):
+        return train(Cart(), iterations=1, cells=4, evaluation_episodes=2, learner=learner).summary[
+            "simulator_steps"
+        ]
+
+    # An iteration takes `updates` times `samples` steps, after the blind baselines.
+    assert steps(samples=6400, updates=3) - steps(samples=6400, updates=2) == 6400
+    words = "learner.samples=6400", "learner.updates=3", "iterations=1", "cells=4", "hydra.run.dir=run"
+    assert mempi("train", *WORDS, *words).returncode == 0
+    assert json.loads(Path("run/summary.json").read_text())["simulator_steps"] == steps(
+        samples=6400, updates=3
+    )
 
 
 def test_a_tiny_budget_still_gives_a_table():

@@ -1,7 +1,6 @@
 """What a run tells its user, on a cart and a pole that go wrong in the ways that newcomers' do."""
 
 import json
-from itertools import groupby
 from math import nan
 from pathlib import Path
 
@@ -10,10 +9,9 @@ import torch
 
 from mempi_torch import Actuator, MempiError, Sensor, Simulator, Step, evaluate, train
 from mempi_torch.learned_cells.learner import LearnedCells
-from mempi_torch.learned_cells.phases import SEARCH, Progress
+from mempi_torch.learned_cells.phases import SEARCH
 from mempi_torch.policy_iteration.learners.contract import Diagnosis, Settings
 from mempi_torch.policy_iteration.learners.endurance import endurance_of
-from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.objective import Objective
@@ -205,12 +203,12 @@ def test_a_horizon_of_one_step_lasts_like_any_other():
     assert (found.early, found.late, found.fails) == (1, 1, False)
 
 
-def test_training_prefers_the_table_that_lasts():
-    result = train(Heating(), **QUICK)
-    assert (
-        result.summary["lasting_share"] == 1
-        and evaluate(result.policy, Heating(), horizon=2000, episodes=2).lasted == 1
-    )
+def test_a_table_that_does_not_last_is_warned_of_and_the_remedy_works():
+    warning = train(Heating(), **QUICK).summary["warnings"][-1]
+    assert "does not last" in warning and "train with a longer horizon" in warning
+    result = train(Heating(), horizon=200, **QUICK)
+    assert not result.summary["warnings"]
+    assert evaluate(result.policy, Heating(), horizon=2000, episodes=2).lasted == 1
 
 
 class Odometer(Simulator):
@@ -256,30 +254,15 @@ def test_a_critic_is_levelled_to_the_value_of_a_steady_reward(ends, value):
     )
 
 
-def test_a_tiny_table_far_behind_gets_one_more_teacher_and_is_not_lost_meanwhile(monkeypatch):
-    monkeypatch.setattr(Progress, "is_far_behind", True)
-    options = StateInformedOptions(max_iterations=2)
-    learner = LearnedCells(Problem(Lean()), Settings(episodes=16, scoring_episodes=40, cells=1), options)
-    phases, first = [], None
-    while not learner.finished:
-        phases.append(learner.progress.phase)
-        learner.step()
-        if "first" in learner.tables and not learner.has_table:
-            first = learner.tables["first"].entries
-            assert torch.equal(learner.deployed()[0][0], first)
-    assert [phase for phase, _ in groupby(phases)].count(SEARCH) == 2
-    assert first is not None and set(learner.tables) == {"best", "copy"}
-
-
-def test_a_teacher_that_learned_to_do_nothing_starts_again_blind_to_costs():
+def test_a_teacher_that_learned_to_do_nothing_starts_again_and_ignores_costs():
     class Toll(Lean):
         def step(self, state, commands, stage, generator):
             return Step(state, state, -commands[:, 0].abs())
 
     learner = LearnedCells(Problem(Toll()), Settings(episodes=16))
-    while not learner.progress.blind and learner.progress.phase == SEARCH:
+    while not learner.progress.ignores_costs and learner.progress.phase == SEARCH:
         learner.step()
-    assert learner.progress.blind and learner.teacher.updates == 0 < learner.iteration
+    assert learner.progress.ignores_costs and learner.teacher.updates == 0 < learner.iteration
     # It no longer minds the toll, so it keeps moving, where a teacher that minds it pays next to nothing.
     earlier, returns = learner.state(), [learner.step()["return/guide"] for _ in range(3)]
     assert learner.teacher.least == 0 and returns[-1] < -3

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mempi_torch.learned_cells.config import LearnerConfig
 from mempi_torch.learned_cells.networks.critic import Critic
 from mempi_torch.learned_cells.networks.mlp import minibatches
 from mempi_torch.learned_cells.networks.scaling import Scaling, Whitening
 from mempi_torch.learned_cells.teacher.actor import Actor
-from mempi_torch.learned_cells.teacher.hyperparameters import Hyperparameters
 from mempi_torch.learned_cells.teacher.restarts import promising
 from mempi_torch.runtime.ranks import Pool
 from mempi_torch.runtime.threads import side_by_side
@@ -23,13 +23,11 @@ from mempi_torch.simulation.closed_loop import Choice, ClosedLoop, LoopState
 from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.objective import Objective, Price
 
-_WIDE_UPDATES = 15  # at first, random draws are held for many steps, so that episodes go far
-_LONGEST_HOLD = 64
-_LAST_ENTROPY = 0.002
-_GLIMPSES = 11  # steps of a segment from which later episodes may restart
-_NOVEL = 0.3, 0.9  # the share of restarts that go to rare states: as a rule, and while it is lost
+_LONGEST_HOLD = 64  # steps for which a random draw is held, on average, in the slots that hold longest
+_KEPT_STEPS = 11  # those of a segment from which later episodes may restart
+_RARE_SHARES = 0.3, 0.9  # the share of restarts that go to rare states: as a rule, and when exploring widely
 # While searching, and when annealed:
-_VIEWS = 8, 3  # the horizon, in units of the discount's reach
+_LOOKAHEADS = 8, 3  # the discount looks ahead by the horizon over this
 _MOVES = 0.6, 0.5  # the chance that a restarting slot begins anew at an update
 _REVISITS = 0.7, 0.05  # and then from a state already visited, rather than from a start
 
@@ -41,29 +39,29 @@ def between(searching: float, settled: float, annealed: float) -> float:
 class Teacher:
     """`annealed` runs from 0, while it searches, to 1, when it has settled on a nearly deterministic policy.
 
-    lost: nothing has raised its return yet, as before a distant goal is first reached.
-    least: the lowest reward that it minds, while it looks for such a goal. See `Objective`.
+    explores_widely: it holds its random draws and favours rare states, to find a distant goal.
+    least: the lowest reward that it minds, while it ignores costs. See `Objective`.
     """
 
     def __init__(
-        self, loop: ClosedLoop, can: Capabilities, tuning: Hyperparameters, generator: torch.Generator
+        self, loop: ClosedLoop, can: Capabilities, config: LearnerConfig, generator: torch.Generator
     ) -> None:
-        self.loop, self._can, self.tuning = loop, can, tuning
+        self.loop, self._can, self.config = loop, can, config
         interface, inputs = loop.rollouts.interface, len(can.input_names)
         self.actor = Actor(loop.feature_count, interface.actuators, generator)
-        self.critic = Critic(inputs, tuning.trace, generator)
+        self.critic = Critic(inputs, config.trace, generator)
         self.standard = Whitening.unknown(
             inputs, loop.feature_count * bool(interface.filters), generator.device
         )
         self.updates, self.best_reward = 0, -inf
-        self.lost = False
+        self.explores_widely = False
         self.least: float | None = None
         self._visited: LoopState | None = None
 
     def discount(self, annealed: float) -> float:
-        """A short view learns fastest, but only where restarts carry values back from far ahead."""
-        rollouts, views = self.loop.rollouts, between(*_VIEWS, annealed) if self._can.restarts else 1
-        return min(1.0 if self._can.lockstep else 1 - views / rollouts.horizon, rollouts.discount)
+        """A short lookahead learns fastest, but only where restarts carry values back from far ahead."""
+        rollouts, parts = self.loop.rollouts, between(*_LOOKAHEADS, annealed) if self._can.restarts else 1
+        return min(1.0 if self._can.lockstep else 1 - parts / rollouts.horizon, rollouts.discount)
 
     def logits(self, features: Tensor) -> Tensor:
         """[N, F] to [actuators, A, N]."""
@@ -86,22 +84,22 @@ class Teacher:
         if self._visited is not None:
             inputs = self.standard(self.loop.privileged(self._visited, None))
             revisits = self._visited.rows(
-                promising(self.critic(inputs), inputs, slots, _NOVEL[self.lost], generator)
+                promising(self.critic(inputs), inputs, slots, _RARE_SHARES[self.explores_widely], generator)
             )
             kept = [revisits]  # so that a peak is not forgotten as soon as the policy slips off it
             again = restarting & (draws[0] < between(*_REVISITS, annealed))
             moved = restarting & (draws[1] < between(*_MOVES, annealed))
             collector.move(moved, collector.drawn_starts(restarting).replaced(again, revisits))
         segment = collector.run(self._sampler(slots, generator), length)
-        glimpses = segment.snapshots.rows(slice(min(1, length - 1), None, -(-length // _GLIMPSES)))
-        self._visited = LoopState.joined([LoopState(*(part.flatten(0, 1) for part in glimpses)), *kept])
+        sampled = segment.snapshots.rows(slice(min(1, length - 1), None, -(-length // _KEPT_STEPS)))
+        self._visited = LoopState.joined([LoopState(*(part.flatten(0, 1) for part in sampled)), *kept])
         return segment
 
     def learn(
         self, segment: Segment, annealed: float, price: Price, pool: Pool, generator: torch.Generator
     ) -> None:
         """One update. All ranks make the same one, from the same `generator`."""
-        tuning, rate = self.tuning, self.tuning.rate * (1 - 0.95 * annealed)
+        config, rate = self.config, self.config.rate * (1 - 0.95 * annealed)
         objective = Objective(self.discount(annealed), price, self.least)
         if annealed and self._can.restarts:  # the discount is rising
             self.critic.level(segment, self.standard, objective, pool)
@@ -114,8 +112,8 @@ class Teacher:
         self.standard = self.standard.moved(inputs, share)
         advantages = Scaling.unknown(1, leads.device).moved(leads[:, None], 1).standard(leads[:, None])[0]
         targets, rows = self.critic.standard(returns, max(share, 0.1)), self.standard(inputs).T.contiguous()
-        entropy = between(tuning.entropy, _LAST_ENTROPY, annealed) / self.actor.actuators
-        batches = minibatches(len(targets), tuning.minibatch, tuning.epochs, generator)
+        entropy = between(config.entropy, config.final_entropy, annealed) / self.actor.actuators
+        batches = minibatches(len(targets), config.minibatch, config.epochs, generator)
 
         def fit_critic() -> None:
             for part in batches:
@@ -135,7 +133,7 @@ class Teacher:
         device, standard = generator.device, self.standard.for_features(self.loop.feature_count)
         shape = self.actor.actuators, 1, slots
         held = torch.rand(shape, generator=generator, device=device)
-        wide = self.updates < _WIDE_UPDATES or self.lost
+        wide = self.updates < self.config.held_updates or self.explores_widely
         renewals = _LONGEST_HOLD ** -(torch.arange(slots, device=device) % 7 / 6)
 
         def choose(features: Tensor) -> Tensor:

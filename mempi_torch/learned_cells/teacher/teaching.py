@@ -3,88 +3,133 @@
 from collections.abc import Callable
 from dataclasses import replace
 from math import ceil, inf
-from typing import Any
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from mempi_torch.learned_cells.experience import Experience
-from mempi_torch.learned_cells.phases import ANNEAL, SEARCH, Progress, has_time_to_retry
-from mempi_torch.learned_cells.teacher.hyperparameters import FAST_SIMULATOR, SLOW_SIMULATOR, for_horizon
+from mempi_torch.learned_cells.phases import ANNEAL, SEARCH, SEARCH_TIME, Progress
+from mempi_torch.learned_cells.teacher.distillation import MEAN, network_choice
 from mempi_torch.learned_cells.teacher.ppo import Teacher
-from mempi_torch.learned_cells.teacher.practice import Practice, practise
 from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
+from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.objective import Price
 from mempi_torch.simulation.open_loop import open_loop
+from mempi_torch.simulation.score import Score
 
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates
+_WATCHED = 16  # slots, whose roughness is measured
+
+
+class Practice(NamedTuple):
+    """One iteration of the teacher.
+
+    score: of the whole episodes, or None if time ran out before each slot had finished one.
+    points: [N, features], some that were met. typical: as in `Tree`. roughness: of the mean command.
+    fails_at_start: most episodes last the horizon, and most of the others end just after their start.
+    """
+
+    score: Score | None
+    points: Tensor
+    typical: Tensor
+    roughness: float
+    fails_at_start: bool
 
 
 class Teaching:
-    """fallback: the teacher as it was when it last matched its record."""
-
     def __init__(self, experience: Experience, settings: Settings, options: StateInformedOptions) -> None:
-        rollouts, ranks = experience.rollouts, experience.ranks.size
-        slow = experience.can.keeps_state
-        tuning = for_horizon(SLOW_SIMULATOR, rollouts.horizon) if slow else FAST_SIMULATOR
-        scale = max(1, settings.episodes // Settings.episodes)
-        slots = min(settings.episodes, tuning.slots * scale)
-        self._slots = min(ceil(slots / ranks), rollouts.batch)
-        self._length = ceil(min(tuning.samples * scale, slots * _LONGEST_SEGMENT) / (self._slots * ranks))
-        self._patience, self._most = ceil(options.patience * tuning.patience), options.max_iterations
-        self._seed = settings.seed
-        self.teacher = Teacher(experience.loop, experience.can, tuning, experience.shared("guide"))
-        self.fallback: dict[str, Any] | None = None
+        config, ranks, scale = (
+            experience.config,
+            experience.ranks.size,
+            max(1, settings.episodes // Settings.episodes),
+        )
+        slots = min(settings.episodes, config.slots * scale)
+        self._experience, self._seed = experience, settings.seed
+        self._slots = min(ceil(slots / ranks), experience.rollouts.batch)
+        self._length = ceil(min(config.samples * scale, slots * _LONGEST_SEGMENT) / (self._slots * ranks))
+        self._patience, self._most = ceil(options.patience * config.patience_factor), options.max_iterations
+        self.teacher = Teacher(experience.loop, experience.can, config, experience.shared("guide"))
 
     def iterate(
-        self,
-        experience: Experience,
-        before: Progress,
-        price: Price,
-        clock: Callable[[], float],
-        time_is_up: Callable[[], bool],
+        self, before: Progress, price: Price, clock: Callable[[], float], time_is_up: Callable[[], bool]
     ) -> tuple[Progress, Practice]:
         """clock: gives the share of `minutes` that is gone."""
-        teacher, horizon = self.teacher, experience.rollouts.horizon
+        teacher, experience, horizon = self.teacher, self._experience, self._experience.rollouts.horizon
         if before.floor == inf:
             random, held, *_, steps = experience.ranks.from_leader(
                 list(open_loop(experience.rollouts, self._seed))
             )
             before = replace(before, floor=random, held=held)
             experience.steps += steps
-        teacher.loop, teacher.lost = experience.loop, before.lost
-        teacher.least, began = before.held / horizon if before.blind else None, teacher.state()
-
-        def annealed(part: float) -> float:
-            return before.annealed(part, clock())
-
-        practice = practise(teacher, experience, self._slots, self._length, price, annealed, time_is_up)
+        teacher.explores_widely = before.never_rose
+        teacher.least = before.held / horizon if before.ignores_costs else None
+        practice = self._practise(price, lambda part: before.annealed(part, clock()), time_is_up)
         if (score := practice.score) is None:
             return before, practice
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = teacher.best_reward * horizon if experience.can.restarts else -inf
         now = before.taught(score.mean, error, ceiling, self._patience, self._most, clock())
-        now = replace(now, hard_starts=now.hard_starts or practice.hard_starts)
-        if score.mean + error >= before.record:
-            self.fallback = began
-        elif now.phase != SEARCH and before.has_collapsed(score.mean, error):
-            teacher.restore(self.fallback or began)
-        return self._looking_further(experience, before, now, clock()), practice
+        now = replace(now, fails_at_start=now.fails_at_start or practice.fails_at_start)
+        gave_up = now.is_idle and not now.ignores_costs and (before.phase, now.phase) == (SEARCH, ANNEAL)
+        if gave_up and now.spent < self._most / 2 and clock() < SEARCH_TIME / 2:
+            return self._ignoring_costs(now), practice
+        return now, practice
 
-    def _looking_further(
-        self, experience: Experience, before: Progress, now: Progress, clock: float
-    ) -> Progress:
+    def _practise(
+        self, price: Price, annealed: Callable[[float], float], time_is_up: Callable[[], bool]
+    ) -> Practice:
+        """As many updates as let some episodes run from start to end. annealed: at each share of the way."""
+        teacher, experience, pool = self.teacher, self._experience, self._experience.ranks.pool
+        generator, shared = experience.own("guide"), experience.shared("learn")
+        collector = Collector(experience.loop, experience.can, self._slots, generator)
+        whole = teacher.whole_slots(self._slots)
+        if experience.progress.fails_at_start:
+            whole -= self._slots // 3
+            collector.limits[whole:] = experience.short_length
+        updates = max(experience.config.updates, ceil(experience.rollouts.horizon / self._length))
+        points, tallies, changes, endings = [], [], [], collector.limits.new_zeros(3)
+        for update in range(updates):
+            share = annealed(update / updates)
+            segment = teacher.explore(collector, self._length, share, generator)
+            # A price on change would keep a search from finding a swing-up, so it comes in afterwards.
+            teacher.learn(segment, share, price.scaled(min(1, 2 * share)), pool, shared)
+            points.append(experience.points(segment, ceil(experience.config.points / updates)))
+            tallies.append(segment.tally()[:whole])
+            changes.append(self._roughness(segment, min(whole, _WATCHED)))
+            endings += _endings(segment, experience.short_length)
+            if time_is_up():
+                break
+        experience.steps += collector.steps
+        tally, met, roughness = pool([torch.stack(tallies).sum(0), torch.cat(points), torch.stack(changes)])
+        score = Score.of_returns(tally[:, 0] / tally[:, 1]) if bool(tally[:, 1].all()) else None
+        early, late, lasted = pool([endings[None]])[0].sum(0).tolist()
+        fails_at_start = (
+            experience.config.short_episodes and not experience.can.lockstep and late < early < lasted
+        )
+        return Practice(score, met, experience.typical(segment), float(roughness.mean()), fails_at_start)
+
+    def _roughness(self, segment: Segment, slots: int) -> Tensor:
+        loop = self._experience.loop
+        features = segment.inputs[:, :slots, : loop.feature_count].flatten(0, 1)
+        commands = loop.rollouts.commands(network_choice(self.teacher, MEAN)(features))
+        return loop.size_of(commands[slots:] - commands[:-slots]).sum() / len(commands)
+
+    def _ignoring_costs(self, now: Progress) -> Progress:
         """Where effort costs and the reward is far off, a teacher soon learns to do nothing, and stays there.
 
-        So a search that ends like that is made once more, blind to costs. Policy iteration brings them back
-        in, since it keeps a step only if the user's own return does not fall.
+        So a new one searches with the costs left out. Policy iteration brings them back in, since it keeps a
+        step only if the user's own return does not fall.
         """
-        gave_up = now.blind is None and now.is_idle and (before.phase, now.phase) == (SEARCH, ANNEAL)
-        if not gave_up or now.spent >= self._most / 2 or not has_time_to_retry(clock):
-            return now
-        self.start_again(experience)
-        return Progress(floor=now.floor, held=now.held, blind=True)
+        experience, standard = self._experience, self.teacher.standard
+        self.teacher = Teacher(experience.loop, experience.can, experience.config, experience.shared("again"))
+        self.teacher.standard = standard
+        return Progress(floor=now.floor, held=now.held, ignores_costs=True)
 
-    def start_again(self, experience: Experience) -> None:
-        """With a new network. The scaling stays until its first update, as the tables are written in it."""
-        old = self.teacher
-        self.teacher = Teacher(experience.loop, experience.can, old.tuning, experience.shared("again"))
-        self.teacher.standard, self.fallback = old.standard, None
+
+def _endings(segment: Segment, steps: int) -> Tensor:
+    """How many episodes ended within `steps`, ended later, and were cut off without having ended."""
+    early = segment.ages < steps
+    kinds = segment.ended & early, segment.ended & ~early, segment.over & ~segment.ended
+    return torch.stack(kinds).sum((1, 2))

@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +35,7 @@ class Settings:
     switch_cost: the reward that training gives up at each step that changes a command.
     smooth: for learned cells, the share of the return, counted from a random policy's, that may be given up
         for calmer commands.
+    learner: for learned cells, the fields of `LearnerConfig` that the user set.
     """
 
     epsilon: float = 0.5
@@ -47,6 +48,7 @@ class Settings:
     minutes: float | None = None
     switch_cost: float = 0.0
     smooth: float = 0.01
+    learner: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require(0 <= self.epsilon <= 1, f"epsilon must be from 0 to 1, not {self.epsilon}")
@@ -70,13 +72,11 @@ class Diagnosis(NamedTuple):
 
     taught: the return of a finished teacher while it chose at random. needs_memory: filters would help.
     growing: the readings that the table leans on, although they only grow.
-    long_run: the fields of an `Endurance`, if it has measured that.
     """
 
     taught: float = -inf
     needs_memory: bool = False
     growing: Sequence[str] = ()
-    long_run: Sequence[float] | None = None
 
 
 class Learner(ABC):
@@ -106,10 +106,11 @@ class Learner(ABC):
         self.options = self.Options() if options is None else options
         rows = 1 if settings.stationary else problem.horizon
         if not self.learns_cells:
-            require(
-                settings.cells is None,
-                "cells needs a learned sensor, and this env's bins are all declared; use Sensor.learned",
-            )
+            for key in ("cells", "learner"):
+                require(
+                    not getattr(settings, key),
+                    f"{key} needs a learned sensor, and this env's bins are all declared; use Sensor.learned",
+                )
             problem.interface.require_table_fits(rows)
         columns = 0 if self.learns_cells else problem.interface.columns
         self.table = torch.zeros(rows, columns, dtype=torch.int64, device=problem.device)

@@ -1,0 +1,30 @@
+# The settings of learned cells; docs/reference/learned-cells.md explains each.
+# null takes the default, which depends on whether the simulator is fast or slow.
+slots: null
+samples: null
+epochs: null
+minibatch: null
+updates: null
+rate: null
+entropy: null
+final_entropy: null
+trace: null
+patience_factor: null
+held_updates: null
+points: null
+sample_slots: null
+short_episodes: null
+first_cells: null
+fewest_grown: null
+sizes: null
+size_ratio: null
+jittered_share: null
+close_enough: null
+max_rounds: null
+branches: null
+max_depth: null
+fitted_states: null
+max_steps: null
+scoring_factor: null
+few_rivals: null
+budget_factor: null
