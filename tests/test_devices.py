@@ -1,5 +1,8 @@
 """Every tensor path on a device that is not the CPU: a pretended one everywhere, and CUDA where it exists."""
 
+import re
+from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -47,6 +50,23 @@ SYNCS = {
 }
 
 
+@cache
+def absent_on_mps():
+    """The operations that torch's own table gives a kernel for the CPU, and in no form one for MPS."""
+    import torchgen
+
+    table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    backends = defaultdict(str)
+    for entry in table.read_text(encoding="utf-8").split("\n- func: ")[1:]:
+        kernels = re.findall(r"^    ([\w, ]+):", entry.partition("dispatch:")[2], re.MULTILINE)
+        backends[re.match(r"\w+", entry)[0].strip("_")] += ", ".join(kernels) + ", "
+    return {
+        name
+        for name, found in backends.items()
+        if re.search(r"\bCPU", found) and not re.search(r"\bMPS|Composite", found)
+    }
+
+
 class Pretend(TorchFunctionMode):
     """Computes on the CPU, but tracks which tensors would be on `device` and enforces that device's rules.
 
@@ -85,6 +105,9 @@ class Pretend(TorchFunctionMode):
             assert (generator.device.type != "cpu") == there, f"{name} has a generator of another device"
         if name == "copy_" and kwargs.get("non_blocking"):
             there = hasattr(args[0], "there")
+        assert not (there and self.device.type == "mps" and name.strip("_") in absent_on_mps()), (
+            f"MPS has no {name}"
+        )
         result = function(*args, **kwargs)
         if moved and any(result is tensor for tensor in tensors) and hasattr(result, "there") != there:
             result = result.clone()
@@ -135,6 +158,7 @@ def test_the_pretended_device_notices_mistakes(pretend):
     ):
         with pytest.raises(AssertionError):
             mistake()
+    assert {"linalg_eigh", "add"} & absent_on_mps() == {"linalg_eigh"}
 
 
 SMALL = {"episodes": 30, "iterations": 3, "scoring_episodes": 10, "evaluation_episodes": 10}
@@ -251,9 +275,12 @@ def test_rollouts_do_not_wait_for_the_device_on_each_step(pretend, env):
     assert syncs(30) == syncs(3)
 
 
-def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend):
+@pytest.mark.parametrize("time_invariant", [True, False], ids=["restarts", "lockstep"])
+def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend, time_invariant):
     def syncs(steps):
-        problem = Problem(Heater(), 50 + steps, memory=Memory("filters"), device=pretend.device)
+        robot = Quadrotor()
+        robot.time_invariant = time_invariant
+        problem = Problem(robot, 50 + steps, memory=Memory("filters"), device=pretend.device)
         learner = learned_cells.LearnedCells(problem, Settings(scoring_episodes=4))
         source, choose, before = learner.experience, network_choice(learner.teacher, "mean"), pretend.syncs
         collector = Collector(source.loop, source.can, 4, source.own("test"))
@@ -270,7 +297,7 @@ def test_learned_cells_do_not_wait_for_the_device_on_each_step(pretend):
         )
         return pretend.syncs - before
 
-    assert syncs(12) == syncs(3)
+    assert syncs(20) == syncs(3)
 
 
 @pytest.mark.parametrize("build", [Pendulum, CartPole])

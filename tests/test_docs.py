@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from textwrap import dedent
 
@@ -11,6 +12,7 @@ import pytest
 import yaml
 
 from benchmarks.export import boards
+from mempi_torch.learned_cells.config import LearnerConfig
 from mempi_torch.policy_iteration.learners import endurance
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -89,6 +91,13 @@ def test_the_readme_lists_every_page():
 def test_the_benchmarks_readme_lists_every_script():
     scripts = list(ROOT.glob("benchmarks/*/*.py"))
     assert scripts and [path for path in scripts if f"`{path.stem}`" not in text("benchmarks")] == []
+
+
+def test_every_setting_of_the_learner_is_listed_with_its_default():
+    defaults = asdict(LearnerConfig())
+    assert list(yaml.safe_load((ROOT / "conf" / "learner" / "auto.yaml").read_text())) == list(defaults)
+    listed = re.findall(r"^\| `learner\.(\w+)` \| `?([\w.]+)", text("reference/learned-cells"), re.MULTILINE)
+    assert {key: yaml.safe_load(value) for key, value in listed} == defaults
 
 
 def test_every_key_and_choice_is_documented():

@@ -98,13 +98,14 @@ def following(tables: Sequence[Trees], scaling: Scaling) -> Choice:
     successors = torch.cat([t.children.flatten() + first for t, first in zip(tables, firsts, strict=True)])
     rows = torch.cat([((~table.is_cell).cumsum(0) - 1).clamp_(min=0) for table in tables])
     entries = torch.cat([table.entries for table in tables])
+    successors, rows, entries = (part.expand(groups, actuators, -1) for part in (successors, rows, entries))
     roots = (firsts[:, None] + torch.arange(actuators, device=firsts.device))[..., None]
 
     def choose(features: Tensor) -> Tensor:
         points = (features.T - scaling.mean).unflatten(1, (groups, -1)).transpose(0, 1)
         sides, nodes = torch.baddbmm(offsets, weights, points) >= 0, roots.expand(-1, -1, points.shape[2])
         for _ in range(depth):
-            nodes = successors.take(torch.add(sides.gather(1, rows.take(nodes)), nodes, alpha=2))
-        return entries.take(nodes).mT.flatten(0, 1)
+            nodes = successors.gather(2, torch.add(sides.gather(1, rows.gather(2, nodes)), nodes, alpha=2))
+        return entries.gather(2, nodes).mT.flatten(0, 1)
 
     return choose

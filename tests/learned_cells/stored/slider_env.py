@@ -1,4 +1,4 @@
-"""The simulator of the run beside this file, which release de9a32f stored in its shaping phase."""
+"""The simulator of the runs beside this file, which were stored while copying the teacher."""
 
 import torch
 

@@ -1,0 +1,17 @@
+"""Whole default runs, held to what PPO earns on the same robots; see docs/results/learned-cells.md."""
+
+import pytest
+
+from mempi_torch import Memory, train
+from simulators.balancer_imu import BalancerImu
+from simulators.quadrotor import Quadrotor
+
+
+@pytest.mark.parametrize(
+    ("robot", "memory", "ppo"),
+    [(Quadrotor, "none", 185), (BalancerImu, "filters", 377)],
+    ids=["plain", "filters"],
+)
+def test_a_default_run_earns_nearly_what_ppo_does(robot, memory, ppo):
+    summary = train(robot(), memory=Memory(memory)).summary
+    assert summary["return"] > 0.96 * ppo and summary["export_agrees"] and not summary["warnings"]
