@@ -1,0 +1,132 @@
+"""Which commands a simulator can take besides the listed ones, and how lively its readings are, by trial."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.runtime.constant import Constant, shortest
+from mempi_torch.runtime.devices import generator_for
+from mempi_torch.runtime.errors import MempiError
+from mempi_torch.simulation.commands import CommandLists
+from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.episodes import Episodes, started
+
+_EPISODES = 8
+_STEPS = 3, 12, 80  # of a trial: the longer ones only where a late command has not yet shown
+_LEVELS = 7  # commands that are tried from one listed value to the next
+_MOST_JUMPS = 2  # between two listed values, where the simulator indexes by its commands or compares them
+_FARTHEST = 5.0  # times its reach, the farthest from its pivot that a command is ever taken
+_NOISE_EPISODES, _NOISE_STEPS = 32, 16
+
+
+class Drive(NamedTuple):
+    """What may be done to one actuator's commands.
+
+    is_smooth: values between the listed ones mean something. Otherwise its commands can only be late.
+    pivot: the command that a gain leaves alone: 0, or the middle of a list that does not reach 0.
+    reach: the farthest that a listed command lies from the pivot. low, high: what it can be given.
+    """
+
+    is_smooth: bool
+    pivot: float
+    reach: float
+    low: float
+    high: float
+
+
+class Ports(NamedTuple):
+    """drives: for each actuator. paces: for each reading, its mean change in a step under random commands."""
+
+    drives: Sequence[Drive]
+    paces: Sequence[float]
+
+
+@torch.inference_mode()
+def ports_of(simulator: Simulator, device: torch.device) -> Ports:
+    with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
+        drives = [_drive(simulator, k, device) for k in range(len(simulator.actuators))]
+        return Ports(drives, _paces(simulator, device))
+
+
+def _drive(simulator: Simulator, k: int, device: torch.device) -> Drive:
+    """A command never crosses 0 if the list does not, and never leaves a list that does not reach 0."""
+    actuator = simulator.actuators[k]
+    low, high = min(actuator.values), max(actuator.values)
+    pivot = 0.0 if low <= 0 <= high else (low + high) / 2
+    reach, is_smooth = max(high - pivot, pivot - low), _is_smooth(simulator, k, actuator, device)
+
+    def limit(end: float) -> float:
+        if (
+            not is_smooth
+            or pivot
+            or not end
+            or _held(simulator, k, end * _FARTHEST, _STEPS[0], device) is None
+        ):
+            return end
+        return end * _FARTHEST
+
+    return Drive(is_smooth, pivot, reach, limit(low), limit(high))
+
+
+def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> bool:
+    """Whether most of the state follows the command little by little, across the widest gap in its list."""
+    if actuator.labels or len(actuator.values) < 2:
+        return False
+    start, end = max(pairwise(sorted(actuator.values)), key=lambda pair: pair[1] - pair[0])
+    levels = torch.linspace(start, end, _LEVELS, device="cpu")
+    for steps in _STEPS:
+        traces = []
+        for level in levels.tolist():
+            if (trace := _held(simulator, k, level, min(steps, simulator.horizon), device)) is None:
+                return False
+            traces.append(trace)
+        states = torch.stack(traces)
+        is_copy = (states == levels[:, None, None]).all(0)  # as in a queue of late commands
+        moves = (states.diff(dim=0) != 0).sum(0).masked_fill(is_copy, 0).amax(0)
+        if moves.any():
+            return int((moves > _MOST_JUMPS).sum()) >= int((moves > 0).sum()) / 2
+    return False
+
+
+def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.device) -> Tensor | None:
+    """[episodes, D + K], the state and the readings after actuator k has been held at `level`.
+
+    None if the simulator refuses that, or turns it into NaN.
+    """
+    generator, count = generator_for(device, "held"), min(_EPISODES, simulator.max_batch or inf)
+    commands = torch.tensor(
+        [[min(a.values, key=abs) for a in simulator.actuators]] * int(count), device=device
+    )
+    commands[:, k] = level
+    episodes = Episodes(simulator, started(simulator, int(count), generator).state, generator)
+    try:
+        *_, last = episodes.run(lambda _: commands.float(), range(steps))
+    except MempiError:
+        return None
+    found = last.state.cpu().double()
+    return found.nan_to_num() if found.isfinite().all(1).any() else None
+
+
+def _paces(simulator: Simulator, device: torch.device) -> list[float]:
+    inputs = [sensor for sensor in simulator.sensors if sensor.change_of is None]
+    generator, lists = generator_for(device, "paces"), CommandLists(simulator.actuators)
+    count = min(_NOISE_EPISODES, simulator.max_batch or _NOISE_EPISODES)
+    start = started(simulator, count, generator)
+    episodes, before = Episodes(simulator, start.state, generator), start.readings.float().clone()
+    periods, changes = Constant([sensor.period if sensor.wrap else 0.0 for sensor in inputs]), []
+    for move in episodes.run(
+        lambda _: lists.random(count, generator), range(min(_NOISE_STEPS, simulator.horizon))
+    ):
+        change, before = (
+            shortest(move.readings.float() - before, periods).abs(),
+            move.readings.float().clone(),
+        )
+        changes.append(change if move.acted is None else change.where(move.acted[:, None], torch.nan))
+    means = torch.cat(changes).nan_to_num(torch.nan, torch.nan).nanmean(0).nan_to_num().tolist()
+    return [mean if sensor.count is None else 0.0 for sensor, mean in zip(inputs, means, strict=True)]

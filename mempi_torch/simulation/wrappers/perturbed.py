@@ -1,0 +1,91 @@
+"""A plant that differs from its simulator in ways that need no knowledge of the physics."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from math import ceil
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mempi_torch.runtime.constant import Constant
+from mempi_torch.simulation.checks.ports import Ports
+from mempi_torch.simulation.commands import CommandLists
+from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.delay import DelayQueue
+from mempi_torch.simulation.wrappers.base import Wrapper
+
+
+class Perturbation(NamedTuple):
+    """For B episodes and A actuators. Each part broadcasts to its shape.
+
+    gain: [B, A], multiplies the command's distance from its pivot.
+    load: [B, A], added to the command, as a share of its reach.
+    delay: [B, 1], in steps. A fraction blends two commands, or is rounded where they cannot be blended.
+    noise: [B, 1], the standard deviation that is added to each reading, as a share of its pace.
+    """
+
+    gain: Tensor
+    load: Tensor
+    delay: Tensor
+    noise: Tensor
+
+
+class Perturbed(Wrapper):
+    """Applies a `Perturbation` at each step, and gives no command that `ports` rules out.
+
+    A subclass says what an episode remembers of its own plant, in `width` columns, and what follows from that.
+    """
+
+    def __init__(self, simulator: Simulator, ports: Ports, most_delay: float, width: int) -> None:
+        self._queue = DelayQueue.of_depth(len(ports.drives), ceil(most_delay))
+        super().__init__(simulator, back=width + self._queue.width)
+        self.ports, self.readings_follow_state = ports, False
+        self._widths, self._lists = [width, self._queue.width], CommandLists(self.actuators)
+        smooth, *numbers = zip(*ports.drives, strict=True)
+        self._all_smooth, self._is_smooth = all(smooth), Constant(smooth)
+        self._pivots, self._reaches, self._lows, self._highs = (
+            Constant(list(map(float, n))) for n in numbers
+        )
+        self._is_one_sided = Constant(
+            [not drive.pivot and 0 in (drive.low, drive.high) for drive in ports.drives]
+        )
+        self._paces = Constant(list(map(float, ports.paces)))
+
+    @abstractmethod
+    def drawn(self, episodes: int, generator: torch.Generator) -> Tensor:
+        """[episodes, width], for new episodes."""
+
+    @abstractmethod
+    def perturbation(self, own: Tensor, generator: torch.Generator) -> tuple[Perturbation, Tensor]:
+        """That of this step, and the columns to remember next."""
+
+    def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
+        step, own = start(), self.drawn(episodes, generator)
+        waiting = self._queue.filled(self._lists.safe(own))
+        return step._replace(state=self.packed(step.state, back=[own, waiting]))
+
+    def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
+        own, waiting = self.remembered(state).split(self._widths, 1)
+        change, own = self.perturbation(own, generator)
+        delay = (
+            change.delay
+            if self._all_smooth
+            else change.delay.where(self._is_smooth.like(own), change.delay.round())
+        )
+        commands, waiting = self._queue.push(commands, waiting, delay)
+        step = super().step(state, self._driven(commands, change), stage, generator)
+        readings = step.readings.float()
+        draws = torch.randn(
+            readings.T.shape, generator=generator, device=readings.device, dtype=readings.dtype
+        ).T
+        readings = torch.addcmul(readings, draws, change.noise * self._paces.like(readings))
+        return step._replace(state=self.packed(step.state, back=[own, waiting]), readings=readings)
+
+    def _driven(self, commands: Tensor, change: Perturbation) -> Tensor:
+        pivots, load = self._pivots.like(commands), change.load * self._reaches.like(commands)
+        if self._is_one_sided.values.any():  # such as a heater, which stays off when it is off
+            load = load * ~(self._is_one_sided.like(commands) & (commands == 0))
+        driven = torch.addcmul(pivots + load, commands - pivots, change.gain)
+        driven = driven.clamp(self._lows.like(commands), self._highs.like(commands))
+        return driven if self._all_smooth else driven.where(self._is_smooth.like(commands), commands)
