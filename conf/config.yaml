@@ -18,6 +18,7 @@ seed: 0
 device: auto # auto, cpu, cuda or mps
 stationary: false # true trains one row for all stages
 cells: null # the most cells of a learned table; null is 256
+robust: null # the doubt that training adds to the simulator; null is 1 for a robot on learned cells, else 0
 switch_cost: 0.0 # the reward that training gives up for each step that changes a command
 smooth: 0.01 # learned cells: the share of the return that may be given up for calmer commands
 after_horizon: repeat # what follows the last row: repeat, hold or safe

@@ -11,6 +11,9 @@ final_entropy: null
 trace: null
 patience_factor: null
 held_updates: null
+doubt_epochs: null
+doubt_iterations: null
+doubt_cost: null
 points: null
 sample_slots: null
 short_episodes: null

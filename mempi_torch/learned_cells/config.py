@@ -9,7 +9,7 @@ from typing import Any
 
 from mempi_torch.runtime.errors import require
 
-_SHARES = ("trace", "size_ratio", "jittered_share", "close_enough")
+_SHARES = ("trace", "size_ratio", "jittered_share", "close_enough", "doubt_cost")
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class LearnerConfig:
     trace: float = 0.95  # λ of the returns
     patience_factor: float = 0.5  # multiplies algo.patience
     held_updates: int = 15  # in the first so many, random draws are held for many steps, to reach far
+
+    doubt_epochs: int = 3  # at least so many passes once there is doubt
+    doubt_iterations: int = 5  # by which doubt lengthens the annealing
+    doubt_cost: float = 0.03  # of the gain, which doubt may cost the teacher on the user's own simulator
 
     # Copy: DAgger fits trees to the teacher.
     points: int = 32768  # steps in one sample of episodes, and the most that splits are fitted to
@@ -60,7 +64,7 @@ class LearnerConfig:
     def __post_init__(self) -> None:
         for field in fields(self):
             value, key = getattr(self, field.name), f"learner.{field.name}"
-            least = 1 if field.type == "int" and field.name != "held_updates" else 0
+            least = 1 if field.type == "int" and field.name not in ("held_updates", "doubt_iterations") else 0
             require(value >= least, f"{key} must be at least {least}, not {value}")
             require(field.name not in _SHARES or value <= 1, f"{key} must be at most 1, not {value}")
         require(self.points >= 64, f"learner.points must be at least 64, not {self.points}")

@@ -89,8 +89,11 @@ class Experience:
             tables = [Trees(*parts) for parts in self.ranks.from_leader(list(map(list, tables)))]
         return tables, self._scored(tables, lambda group: following(group, scaling))
 
-    def score(self, choices: Sequence[Choice]) -> Outcomes:
-        return self._scored(choices, in_groups)
+    def score(self, choices: Sequence[Choice], always_alike: bool = False) -> Outcomes:
+        """always_alike: on episodes that are the same in every iteration."""
+        iteration, self.iteration = self.iteration, 0 if always_alike else self.iteration
+        outcomes, self.iteration = self._scored(choices, in_groups), iteration
+        return outcomes
 
     def _scored(self, policies: Sequence, together: Callable[[Any], Choice]) -> Outcomes:
         """Of all ranks. A few whole episodes would miss a rare fall at the start, so short ones seek it."""

@@ -13,7 +13,7 @@ from mempi_torch.learned_cells.experience import Experience, in_groups
 from mempi_torch.learned_cells.memory_gain import would_gain_from_filters
 from mempi_torch.learned_cells.migration import migrated
 from mempi_torch.learned_cells.networks.scaling import Scaling
-from mempi_torch.learned_cells.phases import ANNEAL, COPY, DONE, IMPROVE, PRUNE, SEARCH, Progress
+from mempi_torch.learned_cells.phases import ANNEAL, COPY, DONE, IMPROVE, PRUNE, SEARCH, WIDEN, Progress
 from mempi_torch.learned_cells.policy_iteration import FIRST_LENGTH, PolicyIteration
 from mempi_torch.learned_cells.scoring import Outcomes
 from mempi_torch.learned_cells.selection import merits, smallest_within_noise, sure_leads
@@ -32,10 +32,12 @@ from mempi_torch.runtime.ranks import Ranks
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.closed_loop import Choice
 from mempi_torch.simulation.objective import Objective, Price, price_of_size
+from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.score import Score
+from mempi_torch.simulation.wrappers.doubted import Widths
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
-_AT_BUDGET = 0.75  # of the most cells
+_AT_BUDGET = 0.75  # of the cells that the user allows
 
 
 class LearnedCells(Learner):
@@ -81,7 +83,7 @@ class LearnedCells(Learner):
     def iterate(self) -> Metrics:
         """One iteration of the present phase. `Progress` says when each gives way to the next."""
         self.experience.begin(self.iteration, self.progress)
-        if self.progress.phase in (SEARCH, ANNEAL):
+        if self.progress.phase in (SEARCH, WIDEN, ANNEAL):
             metrics = self._teach()
         elif self.progress.phase == COPY:
             metrics = self._copy()
@@ -97,6 +99,11 @@ class LearnedCells(Learner):
 
     def _teach(self) -> Metrics:
         """Some updates of the network, by PPO."""
+        if self.progress.floor == inf:
+            blind = open_loop(self.problem.as_given.rollouts, self.settings.seed)
+            floor, held = self.ranks.from_leader([blind.random, blind.held])
+            self.progress = replace(self.progress, floor=floor, held=held)
+            self.experience.steps += blind.steps
         scaling = self._scaling
         self.progress, practice = self.teaching.iterate(
             self.progress, self._price, self._clock, self.time_is_up
@@ -169,7 +176,7 @@ class LearnedCells(Learner):
         if "copy" in self.tables:
             phases["policy_iteration"] = self._follow(best)
         experience.begin(self.iteration, self.progress)
-        with threads_for(large=False):
+        with threads_for(large=False), self.teaching.widening.applied(Widths(0, 0, 0)):
             returns = experience.outcomes(list(phases.values()), in_groups, episodes).returns
             losses = sensor_importance(
                 experience, self._follow(best), best.weighed, self.points, max(4, episodes // 8)
@@ -223,7 +230,7 @@ class LearnedCells(Learner):
 
     def _keep(self, trees: Trees, outcomes: Outcomes) -> None:
         mean, changes, _, steps = (float(part.mean()) for part in outcomes)
-        at_budget = self.experience.can.branches and trees.cells > _AT_BUDGET * self.budget
+        at_budget = self.experience.can.branches and trees.cells > _AT_BUDGET * (self.settings.cells or inf)
         self.tables = self.tables | {"best": trees}
         self.progress = replace(self.progress, table=mean, at_budget=at_budget)
         # While half of `smooth` is still to spare, chatter gets the full price, as if the table were calm.
@@ -278,6 +285,7 @@ class LearnedCells(Learner):
         return super().state() | {
             "tables": {name: list(trees) for name, trees in self.tables.items()},
             "teacher": self.teacher.state(),
+            "widening": self.teaching.widening.state(),
             "values": self.policy_iteration.values.state(),
             "progress": asdict(self.progress),
         }
@@ -288,5 +296,6 @@ class LearnedCells(Learner):
         super().restore(state)
         self.tables = {name: Trees(*parts) for name, parts in state["tables"].items()}
         self.teacher.restore(state["teacher"])
+        self.teaching.widening.restore(state["widening"])
         self.policy_iteration.values.restore(state["values"])
         self.progress, self._sketch = Progress(**state["progress"]), None

@@ -25,6 +25,7 @@ def migrated(state: State, fresh: State, experience: Experience, has_switch_cost
         state = _from_version_1(state, fresh)
     if "stretch" in state:
         state = _with_todays_inputs(_from_version_2(state), experience, has_switch_cost)
+        state["widening"] = fresh["widening"]
     return state
 
 

@@ -7,8 +7,10 @@ from math import ceil, inf
 
 from mempi_torch.learned_cells.config import LearnerConfig
 
-SEARCH, ANNEAL, COPY, PRUNE, IMPROVE, DONE = "search", "anneal", "copy", "prune", "improve", "done"
-SEARCH_TIME, ANNEAL_TIME, COPY_TIME = 0.45, 0.65, 0.82  # the shares of `minutes` by which each must end
+SEARCH, WIDEN, ANNEAL = "search", "widen", "anneal"  # the teacher's phases
+COPY, PRUNE, IMPROVE, DONE = "copy", "prune", "improve", "done"  # and the table's
+# The shares of `minutes` by which each must end:
+SEARCH_TIME, WIDEN_TIME, ANNEAL_TIME, COPY_TIME = 0.45, 0.55, 0.65, 0.82
 _ANNEAL_SHARE = 0.5  # of the search's iterations
 # Shares of the gain, which is the return above that of random commands:
 _TEACHER_PROGRESS = 0.02  # a smaller rise is no progress for the teacher
@@ -66,7 +68,7 @@ class Progress:
 
     def annealed(self, part: float, clock: float) -> float:
         """From 0 to 1, `part` of the way through an iteration. clock: the share of `minutes` that is gone."""
-        if self.phase == SEARCH:
+        if self.phase != ANNEAL:
             return 0.0
         by_clock = (clock - self.anneal_began) / max(ANNEAL_TIME - self.anneal_began, 0.05)
         return min(1.0, max((self.done + part) / self.anneal_length, by_clock))

@@ -23,7 +23,7 @@ class DelayQueue:
         column = {slot: k for k, slot in enumerate(every)}
         self._behind = Constant([column.get((signal, due + 1), k) for k, (signal, due) in enumerate(every)])
         self._signals = Constant([signal for signal, _ in every])
-        self._dues = Constant([float(due) for _, due in every])
+        self._dues = Constant([[float(due)] for _, due in every])
         self._periods = Constant(np.array(periods, float))
 
     @classmethod
@@ -42,9 +42,11 @@ class DelayQueue:
         """
         if not self.width:
             return values, waiting
-        signals, behind = self._signals.like(values), self._behind.like(values)
+        # Here an episode is a column, which is several times as fast for large batches.
+        signals, behind, count = self._signals.like(values), self._behind.like(values), self._count
         whole = delays.ceil().expand_as(values)
-        moved_on = torch.cat([values, waiting], 1)[:, behind]
-        line = torch.where(whole[:, signals] == self._dues.like(values), values[:, signals], moved_on)
-        older, newer = line[:, : self._count], line[:, behind[: self._count]]
-        return older + shortest(newer - older, self._periods) * (whole - delays), line[:, self._count :]
+        is_due = whole.T.index_select(0, signals) == self._dues.like(values)
+        moved_on = torch.cat([values.T, waiting.T]).index_select(0, behind)
+        line = torch.where(is_due, values.T.index_select(0, signals), moved_on)
+        older, newer = line[:count].T, line.index_select(0, behind[:count]).T
+        return older + shortest(newer - older, self._periods) * (whole - delays), line[count:].T

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf, sqrt
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 from mempi_torch.policy.table import Policy
 from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
+
+PRIZE = 3  # a last reward of so many times the usual size marks a goal, or if negative a penalty
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,30 @@ class Score:
         return self.unseen_steps / max(self.steps, 1)
 
 
+@dataclass
+class Endings:
+    """lasts: the last reward of each episode that ended before the horizon. total: the sum of all rewards."""
+
+    horizon: int
+    lasts: list[float] = field(default_factory=list)
+    total: float = 0.0
+
+    def add(self, chunk: Chunk) -> None:
+        self.total += float(chunk.rewards.sum())
+        if chunk.alive is not None:
+            endings = (chunk.alive[:-1] > chunk.alive[1:]) & (chunk.stages < self.horizon - 1)
+            self.lasts += chunk.rewards[endings].tolist()
+
+    def usual(self, score: Score) -> float:
+        """The mean reward of the other steps."""
+        return (self.total - sum(self.lasts)) / max(score.steps - len(self.lasts), 1)
+
+    def failed_share(self, score: Score) -> float:
+        """Where steps earn, an ending fails unless it brings a prize; where they cost, if it is punished."""
+        usual = self.usual(score)
+        return sum(last <= PRIZE * usual for last in self.lasts) / score.episodes
+
+
 def score_table(rollouts: Rollouts, table: Tensor, episodes: int, generator: torch.Generator) -> Score:
     """table: [rows, columns] entries, or [rows, columns, entries] probabilities."""
     return score_behaviour(rollouts, Behaviour(table), episodes, generator)
@@ -84,16 +110,26 @@ def behaviour_of(policy: Policy, rollouts: Rollouts) -> AnyBehaviour:
     return Behaviour(torch.cat([table, torch.full_like(table[:1], policy.interface.entries)]), rows=rows)
 
 
-def score_policy(rollouts: Rollouts, policy: Policy, episodes: int, generator: torch.Generator) -> Score:
-    """Also counts the steps in cells that training never met."""
-    behaviour = behaviour_of(policy, rollouts)
-    if isinstance(behaviour, Rule):
-        return score_behaviour(rollouts, behaviour, episodes, generator)
-    rows = torch.tensor(behaviour.rows, device=rollouts.device)
-    unseen = torch.zeros_like(behaviour.table, dtype=torch.bool)
-    if policy.seen is not None:
-        unseen[:-1] = ~policy.seen.to(rollouts.device)
-    total = Score()
+def score_policy(
+    rollouts: Rollouts,
+    policy: Policy,
+    episodes: int,
+    generator: torch.Generator,
+    endings: Endings | None = None,
+) -> Score:
+    """Also counts the steps in cells that training never met, and adds to `endings`."""
+    behaviour, total, unseen = behaviour_of(policy, rollouts), Score(), None
+    if isinstance(behaviour, Behaviour) and policy.seen is not None:
+        by_row = torch.zeros_like(behaviour.table, dtype=torch.bool)
+        by_row[:-1] = ~policy.seen.to(rollouts.device)
+        unseen = by_row, torch.tensor(behaviour.rows, device=rollouts.device)
     for chunk in rollouts.chunks(behaviour, episodes, generator):
-        total += Score.of(chunk, int(chunk.taken(unseen[rows[chunk.stages], chunk.columns[:-1]]).sum()))
+        met = (
+            0
+            if unseen is None
+            else int(chunk.taken(unseen[0][unseen[1][chunk.stages], chunk.columns[:-1]]).sum())
+        )
+        total += Score.of(chunk, met)
+        if endings is not None:
+            endings.add(chunk)
     return total

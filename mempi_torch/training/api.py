@@ -63,6 +63,7 @@ def train(
     minutes: float | None = None,
     switch_cost: float = 0.0,
     smooth: float = Settings.smooth,
+    robust: float | None = None,
     learner: dict[str, Any] | None = None,
 ) -> Result:
     """Train on a simulator, a model or a log.

@@ -34,6 +34,7 @@ class Keys:
     evaluation_episodes: int
     batch: int
     smooth: float = field(default=Settings.smooth, kw_only=True)
+    robust: float | None = field(default=None, kw_only=True)
     learner: dict[str, Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -15,7 +15,7 @@ CONFIG_VERSION = 4
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"cells": None, "minutes": None, "switch_cost": 0.0},
     3: {"smooth": 0.0},
-    4: {"learner": {}},
+    4: {"learner": {}, "robust": 0.0},
 }
 # For each env._target_, the settings that declare it as version 1 did.
 _AS_IN_VERSION_1 = {

@@ -3,12 +3,13 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
+from mempi_torch.envs.gym.simulator import GymSimulator
 from mempi_torch.learned_cells.usage import command_use
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
@@ -25,12 +26,16 @@ from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.behaviour import AnyBehaviour, Behaviour, Rule
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.rollouts import Chunk, Rollouts
-from mempi_torch.simulation.score import Score
+from mempi_torch.simulation.score import Endings, Score
+from mempi_torch.simulation.wrappers.base import Wrapper, unwrapped
+from mempi_torch.simulation.wrappers.doubted import Doubted
 from mempi_torch.training import verdict
+from mempi_torch.training.margins import EPISODE_SHARE, Trials, has_physical_commands
 from mempi_torch.training.registry import learner_class
 
 SUMMARY_VERSION = 1
 _ITERATIONS_PER_HORIZON = 5  # on declared bins, which keeps the verdict to about a tenth of a run's time
+_SLOW_TRIALS = 0.002  # of a slow simulator's steps in training, for each of about 50 variants of the plant
 _SWITCH_STEPS, _SWITCH_EPISODES = 10_000, 200  # at most, behind `switch_rate` and `roughness`
 
 
@@ -49,7 +54,9 @@ class Trainer:
         self.problem, self.algo, self.after_horizon = problem, algo, after_horizon
         learner = learner_class(algo, problem.log is not None, problem.interface.is_learned)
         self._clock = time.perf_counter()
-        self.learner = learner(problem.charging(settings.switch_cost), settings, options, ranks)
+        self.robust = _default_robust(problem) if settings.robust is None else settings.robust
+        training = problem.for_training(settings.switch_cost, self.robust)
+        self.learner = learner(training, replace(settings, robust=self.robust), options, ranks)
         schedule_period(getattr(self.learner.options, "schedule", "backward"), problem.horizon)
         if learner.samples:
             problem.rollouts.require_fits(settings.episodes)
@@ -120,11 +127,12 @@ class Trainer:
         if self._exact_dynamics is not None:
             result = {"return": follow(self._exact_dynamics, learner.table)[0], "return_kind": "exact"}
         elif problem.log is None:
-            endings = verdict.Endings()
+            endings = Endings(problem.horizon)
             score, self.final_returns = self.sampled(problem.rollouts, evaluation_episodes, endings.add)
             result = {"return": score.mean, "return_kind": "sampled", "return_ci95": score.ci95}
             result |= {"evaluation_episodes": score.episodes, "episode_length": score.steps / score.episodes}
             if problem.model is None:
+                result["failed_share"] = endings.failed_share(score)
                 result |= self._verdict(score, endings, details.get("return_by_phase", {}))
         table = learner.deployed()[0]
         if problem.log is None and learner.samples:
@@ -148,7 +156,7 @@ class Trainer:
             **details,
         }
 
-    def _verdict(self, score: Score, endings: verdict.Endings, phases: dict[str, float]) -> dict[str, Any]:
+    def _verdict(self, score: Score, endings: Endings, phases: dict[str, float]) -> dict[str, Any]:
         """Warn of each finding, and give the figures behind them."""
         problem, learner, seed = self.problem, self.learner, self.learner.settings.seed
         diagnosis, endurance = learner.diagnosis(), None
@@ -160,20 +168,50 @@ class Trainer:
                     endurance = endurance_of(
                         problem, self._behaviour(), baseline.random, learner.settings, most
                     )
+                robustness = self._robustness(baseline.random, score.episodes)
         except MempiError as error:  # the table is still worth keeping
             warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
             return {}
         cut_short = learner.out_of_time or (learner.settings.iterations is not None and not learner.converged)
+        holding = list(verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short))
+        thin: list[str] = []
+        if robustness["margins"] and not holding and not cut_short:
+            can_remember = problem.interface.is_learned and not problem.interface.filters
+            thin += verdict.on_margins(
+                robustness["margins"], robustness["margins_in_words"], self.robust, can_remember
+            )
         for finding in (
             *verdict.on_endings(score, endings, baseline, problem.horizon),
-            *verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short),
+            *holding,
             *verdict.on_teacher(score, baseline, diagnosis, phases, bool(problem.interface.filters)),
             *verdict.on_endurance(endurance, diagnosis.growing),
-            *verdict.on_blow_ups(learner.problem.blow_ups),
+            *thin,
+            *verdict.on_blow_ups(problem.blow_ups),
         ):
             warnings.warn(finding, stacklevel=1)
         lasting = endurance and endurance.lasting
-        return {"random_return": baseline.random, "held_return": baseline.held, "lasting_share": lasting}
+        return {
+            "random_return": baseline.random,
+            "held_return": baseline.held,
+            "lasting_share": lasting,
+        } | robustness
+
+    def _robustness(self, floor: float, scored: int) -> dict[str, Any]:
+        """The margins, and the worst corner of the ranges. scored: the episodes behind the return."""
+        problem, learner = self.problem, self.learner
+        if not has_physical_commands(problem):
+            return {"margins": None}
+        episodes = EPISODE_SHARE * scored
+        if problem.simulator.keeps_state:
+            episodes = min(episodes, _SLOW_TRIALS * learner.simulator_steps / problem.horizon)
+        trials = Trials(
+            problem.rollouts, problem.ports, self._behaviour(), floor, episodes, learner.settings.seed
+        )
+        trained_on = learner.problem.simulator
+        while isinstance(trained_on, Wrapper) and not isinstance(trained_on, Doubted):
+            trained_on = trained_on.nominal
+        doubt = trained_on.widths.ranges() if isinstance(trained_on, Doubted) else {}
+        return trials.margins() | trials.worst_corner(doubt)
 
     def sampled(
         self, rollouts: Rollouts, episodes: int, watch: Callable[[Chunk], None] | None = None
@@ -202,3 +240,8 @@ class Trainer:
             return exact_dynamics(model, self.problem.interface.memory, full_precision=True)
         except MempiError:  # a window too long to list can still be sampled
             return None
+
+
+def _default_robust(problem: Problem) -> float:
+    """A Gymnasium task is a benchmark, and no stand-in for a robot."""
+    return float(problem.interface.is_learned and not isinstance(unwrapped(problem.simulator), GymSimulator))

@@ -1,55 +1,35 @@
 """Judging a finished table. Each finding is one sentence, with the likely cause and the remedy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from math import hypot
+from typing import Any
 
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy_iteration.learners.contract import Diagnosis
 from mempi_torch.policy_iteration.learners.endurance import STRETCH, Endurance
 from mempi_torch.simulation.checks.blow_ups import BlowUps
 from mempi_torch.simulation.open_loop import OpenLoop
-from mempi_torch.simulation.rollouts import Chunk
-from mempi_torch.simulation.score import Score
+from mempi_torch.simulation.score import PRIZE, Endings, Score
 
 _EARLY = 0.1  # the share of episodes that may end early without a word
-_PRIZE = 3  # a last reward of so many times the usual size marks a goal
-_RISING = 1.2  # and one of so many times marks a reward that leads towards the end
+_RISING = 1.2  # a last reward of so many times the usual marks a reward that leads towards the end
 _AT_ONCE = 1.5  # steps
 _FAR_BEHIND = 0.08  # of the return above that of random commands
+_THIN_GAINS, _THIN_DELAY, _THIN_LOAD = (0.9, 1.15), 0.5, 0.02  # what a real robot would soon exceed
 _SLIGHT = 0.02  # of the spread between the table, a held command and random ones
-
-
-@dataclass
-class Endings:
-    """How episodes end early: their count and summed last reward, and the sum of all rewards."""
-
-    count: int = 0
-    last: float = 0.0
-    total: float = 0.0
-
-    def add(self, chunk: Chunk) -> None:
-        self.total += float(chunk.rewards.sum())
-        if chunk.alive is not None:
-            endings = chunk.alive[:-1] > chunk.alive[1:]
-            self.count, self.last = (
-                self.count + int(endings.sum()),
-                self.last + float(chunk.rewards[endings].sum()),
-            )
 
 
 def on_endings(score: Score, endings: Endings, baseline: OpenLoop, horizon: int) -> Iterator[str]:
     """An episode has reached a goal if it ends with a prize, or ends a cost that blind commands do not."""
-    share, length = endings.count / score.episodes, score.steps / score.episodes
-    usual = (endings.total - endings.last) / max(score.steps - endings.count, 1)
-    last = endings.last / max(endings.count, 1)
+    share, length = len(endings.lasts) / score.episodes, score.steps / score.episodes
+    usual, last = endings.usual(score), sum(endings.lasts) / max(len(endings.lasts), 1)
     ending = f"{share:.0%} of episodes end early, and they last {length:.3g} of {horizon:,} steps on average"
     if length < _AT_ONCE < horizon / 10 and baseline.always_ends:
         yield (
             f"{ending}, whatever the commands; check that the time step is in seconds, and that the starts "
             "lie within the limits that end an episode, in the same units"
         )
-    elif share <= _EARLY or length >= horizon or last > _PRIZE * abs(usual):
+    elif share <= _EARLY or length >= horizon or last > PRIZE * abs(usual):
         return
     elif last > _RISING * usual > 0:
         yield (
@@ -126,7 +106,7 @@ def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterato
 
     One that settles slowly looks the same within the horizon, so a table that lasts is not blamed for it.
     """
-    if growing and (endurance is None or endurance.fails):
+    if growing and (endurance is None or (endurance.fails and not endurance.settles)):
         yield (
             f"the table leans on {', '.join(map(repr, growing))}, which only grows, so it will drift on a "
             "robot that runs for longer; give it the change instead, or declare the reading as an angle "
@@ -139,10 +119,41 @@ def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterato
         symptom = f"{1 - lasting:.0%} of the episodes that reach the horizon end within {STRETCH} horizons"
     else:
         symptom = f"a step earns {early:.3g} at the horizon, but {late:.3g} within {STRETCH} horizons"
-    yield (
-        f"the table does not last: {symptom}; something drifts, such as a speed or a position, so make the "
-        "reward mind it and give it a sensor, or train with a longer horizon"
-    )
+    if endurance.falls and endurance.settles:
+        cause = (
+            "nothing drifts, so a rare push or burst of noise knocks it over: make the commands stronger or "
+            "the control period shorter, or check that the disturbances are no larger than your robot's"
+        )
+    else:
+        cause = (
+            "something drifts, such as a speed or a position, so make the reward mind it and give it a "
+            "sensor, or train with a longer horizon"
+        )
+    yield f"the table does not last: {symptom}; {cause}"
+
+
+def on_margins(
+    margins: dict[str, Any], words: dict[str, str], robust: float, can_remember: bool
+) -> Iterator[str]:
+    """words: the margins in the user's units. can_remember: the table could have filters, and has none."""
+    weakest, strongest = margins["gain"] or (0, _THIN_GAINS[1])
+    is_thin = {
+        "gain": weakest > _THIN_GAINS[0] or strongest < _THIN_GAINS[1],
+        "delay": margins["gain"] is not None and margins["delay"] < _THIN_DELAY,
+        "load": margins["load"] is not None and margins["load"] < _THIN_LOAD,
+    }
+    if not any(is_thin.values()):
+        return
+    if robust < 1:
+        remedy = "train with robust=1"
+    elif can_remember:
+        remedy = "train with memory=filters, by which the table can allow for a robot that differs"
+    elif is_thin["delay"]:
+        remedy = "shorten the control period, or measure the robot's delay and put it into the simulator"
+    else:
+        remedy = "give it stronger commands or a sensor for what they do, or fit the simulator to a log"
+    thin = " and ".join(f"a {name} of {words[name]}" for name, holds in is_thin.items() if holds)
+    yield f"thin margins: the table bears only {thin}, and real robots differ by more; {remedy}"
 
 
 def on_blow_ups(blow_ups: BlowUps) -> Iterator[str]:

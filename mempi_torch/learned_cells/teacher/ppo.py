@@ -56,6 +56,7 @@ class Teacher:
         self.updates, self.best_reward = 0, -inf
         self.explores_widely = False
         self.least: float | None = None
+        self.epochs = config.epochs
         self._visited: LoopState | None = None
 
     def discount(self, annealed: float) -> float:
@@ -113,7 +114,7 @@ class Teacher:
         advantages = Scaling.unknown(1, leads.device).moved(leads[:, None], 1).standard(leads[:, None])[0]
         targets, rows = self.critic.standard(returns, max(share, 0.1)), self.standard(inputs).T.contiguous()
         entropy = between(config.entropy, config.final_entropy, annealed) / self.actor.actuators
-        batches = minibatches(len(targets), config.minibatch, config.epochs, generator)
+        batches = minibatches(len(targets), config.minibatch, self.epochs, generator)
 
         def fit_critic() -> None:
             for part in batches:

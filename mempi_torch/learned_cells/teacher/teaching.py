@@ -1,4 +1,4 @@
-"""The first two phases of learned cells: the teacher searches, and is annealed."""
+"""The first phases of learned cells: the teacher searches, meets ever wider plants, and is annealed."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from mempi_torch.learned_cells.experience import Experience
-from mempi_torch.learned_cells.phases import ANNEAL, SEARCH, SEARCH_TIME, Progress
+from mempi_torch.learned_cells.phases import ANNEAL, COPY, SEARCH, SEARCH_TIME, WIDEN, Progress
 from mempi_torch.learned_cells.teacher.distillation import MEAN, network_choice
 from mempi_torch.learned_cells.teacher.ppo import Teacher
+from mempi_torch.learned_cells.widening import Widening
 from mempi_torch.policy_iteration.learners.contract import Settings
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.simulation.collector import Collector, Segment
 from mempi_torch.simulation.objective import Price
-from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.score import Score
 
 _LONGEST_SEGMENT = 100  # steps of each episode between two updates
@@ -46,28 +46,28 @@ class Teaching:
             max(1, settings.episodes // Settings.episodes),
         )
         slots = min(settings.episodes, config.slots * scale)
-        self._experience, self._seed = experience, settings.seed
+        self._experience = experience
         self._slots = min(ceil(slots / ranks), experience.rollouts.batch)
         self._length = ceil(min(config.samples * scale, slots * _LONGEST_SEGMENT) / (self._slots * ranks))
         self._patience, self._most = ceil(options.patience * config.patience_factor), options.max_iterations
         self.teacher = Teacher(experience.loop, experience.can, config, experience.shared("guide"))
+        self.widening = Widening(experience, ceil(self._most / 2))
 
     def iterate(
         self, before: Progress, price: Price, clock: Callable[[], float], time_is_up: Callable[[], bool]
     ) -> tuple[Progress, Practice]:
         """clock: gives the share of `minutes` that is gone."""
         teacher, experience, horizon = self.teacher, self._experience, self._experience.rollouts.horizon
-        if before.floor == inf:
-            random, held, *_, steps = experience.ranks.from_leader(
-                list(open_loop(experience.rollouts, self._seed))
-            )
-            before = replace(before, floor=random, held=held)
-            experience.steps += steps
         teacher.explores_widely = before.never_rose
         teacher.least = before.held / horizon if before.ignores_costs else None
-        practice = self._practise(price, lambda part: before.annealed(part, clock()), time_is_up)
+        config = experience.config
+        teacher.epochs = max(config.epochs, config.doubt_epochs * any(self.widening.widths))
+        with self.widening.applied():
+            practice = self._practise(price, lambda part: before.annealed(part, clock()), time_is_up)
         if (score := practice.score) is None:
             return before, practice
+        if before.phase == WIDEN:
+            return self.widening.after_iteration(teacher, before, score.mean, clock()), practice
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = teacher.best_reward * horizon if experience.can.restarts else -inf
         now = before.taught(score.mean, error, ceiling, self._patience, self._most, clock())
@@ -75,7 +75,9 @@ class Teaching:
         gave_up = now.is_idle and not now.ignores_costs and (before.phase, now.phase) == (SEARCH, ANNEAL)
         if gave_up and now.spent < self._most / 2 and clock() < SEARCH_TIME / 2:
             return self._ignoring_costs(now), practice
-        return now, practice
+        if (before.phase, now.phase) == (SEARCH, ANNEAL):
+            return self.widening.after_search(teacher, now), practice
+        return self.widening.after_annealing(teacher, now, clock()) if now.phase == COPY else now, practice
 
     def _practise(
         self, price: Price, annealed: Callable[[float], float], time_is_up: Callable[[], bool]

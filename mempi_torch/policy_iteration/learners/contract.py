@@ -21,6 +21,7 @@ from mempi_torch.simulation.rollouts import Chunk
 from mempi_torch.simulation.score import Score, score_table
 
 Metrics = dict[str, float]
+MAX_ROBUST = 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Settings:
     switch_cost: the reward that training gives up at each step that changes a command.
     smooth: for learned cells, the share of the return, counted from a random policy's, that may be given up
         for calmer commands.
+    robust: how much doubt training adds to the simulator. None lets the trainer choose.
     learner: for learned cells, the fields of `LearnerConfig` that the user set.
     """
 
@@ -48,6 +50,7 @@ class Settings:
     minutes: float | None = None
     switch_cost: float = 0.0
     smooth: float = 0.01
+    robust: float | None = None
     learner: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -57,6 +60,10 @@ class Settings:
         )
         require(0 <= self.switch_cost < 1e30, f"switch_cost must be 0 or more, not {self.switch_cost}")
         require(0 <= self.smooth <= 1, f"smooth must be from 0 to 1, not {self.smooth}")
+        require(
+            self.robust is None or 0 <= self.robust <= MAX_ROBUST,
+            f"robust must be from 0 to {MAX_ROBUST}, not {self.robust}",
+        )
         for name, least in (("episodes", 1), ("iterations", 1), ("scoring_episodes", 2), ("cells", 1)):
             value = getattr(self, name)
             require(value is None or value >= least, f"{name} must be at least {least}, not {value}")

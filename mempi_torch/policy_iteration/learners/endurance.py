@@ -29,6 +29,7 @@ class Endurance(NamedTuple):
     lasting: of the episodes that outlive the horizon, the share that is still going when the trial ends.
     early, late: their mean reward for a step, late in the first horizon and in the last.
     error: the standard error of that difference. floor: the reward for a step of random commands.
+    settles: the state of those that last is seen to stay put, so that any falls come by chance.
     """
 
     lasting: float
@@ -36,6 +37,7 @@ class Endurance(NamedTuple):
     late: float
     error: float
     floor: float
+    settles: bool = False
 
     @property
     def falls(self) -> bool:
@@ -72,6 +74,7 @@ def endurance_of(
     outlived = int(early.isfinite().sum())
     if outlived < batch.size / 2:
         return None
+    settled = []
     for done in range(1, min(max(most or STRETCH, 2), STRETCH)):
         states, halves = [batch.state.clone()], []
         for stage in (done * horizon + horizon // 2, (done + 1) * horizon):
@@ -82,10 +85,11 @@ def endurance_of(
         found = _endurance(early, drops[lasted], random / horizon)
         # Three more than were seen to end bounds the rate of endings with 95% confidence.
         at_worst = (outlived - int(lasted.sum()) + 3) / (outlived * done) * (STRETCH - 1)
-        is_safe = not hidden and at_worst <= _MOST_LOST and not found.fails
-        if batch.ended or (is_safe and is_stationary(*(part.cpu()[lasted].double() for part in states))):
+        if not hidden and int(lasted.sum()) >= outlived / 4:
+            settled.append(is_stationary(*(part.cpu()[lasted].double() for part in states)))
+        if batch.ended or (not hidden and at_worst <= _MOST_LOST and not found.fails and settled[-1]):
             break
-    return found
+    return found._replace(settles=2 * sum(settled) > len(settled))
 
 
 def _mean_rewards(batch: Batch, behaviour: AnyBehaviour, until: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import torch
 
@@ -13,9 +14,11 @@ from mempi_torch.policy_iteration.exact.bound import affordable_bound
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.checks.blow_ups import BlowUps
 from mempi_torch.simulation.checks.guard import require_declarations
+from mempi_torch.simulation.checks.ports import Ports, ports_of
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.simulation.model_simulator import ModelSimulator
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH, Rollouts
+from mempi_torch.simulation.wrappers.doubted import Doubted
 from mempi_torch.simulation.wrappers.switch_costs import SwitchCosts
 from mempi_torch.sysid.logs.episode_log import EpisodeLog
 
@@ -71,16 +74,28 @@ class Problem:
         if isinstance(source, Model):
             self.model = replace(source, horizon=self.horizon, discount=self.discount).to(self.device)
         self._source, self.blow_ups = source, BlowUps(self.horizon)
+        self.as_given = self  # without what `for_training` adds
 
-    def charging(self, switch_cost: float) -> "Problem":
-        """The problem that training solves: this one, with a cost on each change of command."""
-        if not switch_cost or self.interface.is_learned:  # whose learner charges it by itself
+    def for_training(self, switch_cost: float, robust: float) -> "Problem":
+        """This problem with doubt, and on declared bins with a cost on each change of command."""
+        for key, value in (("switch_cost", switch_cost), ("robust", robust)):
+            require(
+                not value or (self.model is None and self.log is None),
+                f"{key} needs a simulator, not a model or a log",
+            )
+        source = Doubted(self.simulator, self.ports, robust) if robust else self._source
+        if switch_cost and not self.interface.is_learned:  # the learner of cells charges it by itself
+            source = SwitchCosts(cast(Simulator, source), switch_cost)
+        if source is self._source:
             return self
-        require(
-            self.model is None and self.log is None, "switch_cost needs a simulator, not a model or a log"
-        )
-        source = SwitchCosts(self.simulator, switch_cost)
-        return Problem(source, self.horizon, self.discount, self.interface.memory, self.device, self.batch)
+        cast(Simulator, source).horizon = self.horizon
+        changed = Problem(source, self.horizon, self.discount, self.interface.memory, self.device, self.batch)
+        changed.as_given, changed.blow_ups = self, self.blow_ups
+        return changed
+
+    @cached_property
+    def ports(self) -> Ports:
+        return ports_of(self.simulator, self.device)
 
     @cached_property
     def simulator(self) -> Simulator:

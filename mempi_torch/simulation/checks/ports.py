@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from itertools import pairwise
-from math import inf
 from typing import NamedTuple
 
 import torch
@@ -55,28 +54,30 @@ def ports_of(simulator: Simulator, device: torch.device) -> Ports:
 
 
 def _drive(simulator: Simulator, k: int, device: torch.device) -> Drive:
-    """A command never crosses 0 if the list does not, and never leaves a list that does not reach 0."""
+    """A command never crosses 0 if the list does not, and never leaves a list that does not reach 0.
+
+    Nor does it leave the list of a simulator that keeps its state, such as a Gymnasium action space.
+    """
     actuator = simulator.actuators[k]
     low, high = min(actuator.values), max(actuator.values)
     pivot = 0.0 if low <= 0 <= high else (low + high) / 2
     reach, is_smooth = max(high - pivot, pivot - low), _is_smooth(simulator, k, actuator, device)
 
     def limit(end: float) -> float:
-        if (
-            not is_smooth
-            or pivot
-            or not end
-            or _held(simulator, k, end * _FARTHEST, _STEPS[0], device) is None
-        ):
-            return end
-        return end * _FARTHEST
+        may_try = is_smooth and end and not pivot and not simulator.keeps_state
+        return (
+            end * _FARTHEST
+            if may_try and _held(simulator, k, end * _FARTHEST, _STEPS[0], device) is not None
+            else end
+        )
 
     return Drive(is_smooth, pivot, reach, limit(low), limit(high))
 
 
 def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> bool:
     """Whether most of the state follows the command little by little, across the widest gap in its list."""
-    if actuator.labels or len(actuator.values) < 2:
+    is_index = simulator.keeps_state and list(actuator.values) == list(range(len(actuator.values)))
+    if actuator.labels or len(actuator.values) < 2 or is_index:
         return False
     start, end = max(pairwise(sorted(actuator.values)), key=lambda pair: pair[1] - pair[0])
     levels = torch.linspace(start, end, _LEVELS, device="cpu")
@@ -88,23 +89,22 @@ def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.d
             traces.append(trace)
         states = torch.stack(traces)
         is_copy = (states == levels[:, None, None]).all(0)  # as in a queue of late commands
-        moves = (states.diff(dim=0) != 0).sum(0).masked_fill(is_copy, 0).amax(0)
+        rounding = 1e-3 * (states.amax(0) - states.amin(0)) + 3e-7 * states.abs().amax(0)
+        moves = (states.diff(dim=0).abs() > rounding).sum(0).masked_fill(is_copy, 0).amax(0)
         if moves.any():
             return int((moves > _MOST_JUMPS).sum()) >= int((moves > 0).sum()) / 2
     return False
 
 
 def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.device) -> Tensor | None:
-    """[episodes, D + K], the state and the readings after actuator k has been held at `level`.
+    """[episodes, D], the state after actuator k has been held at `level`.
 
     None if the simulator refuses that, or turns it into NaN.
     """
-    generator, count = generator_for(device, "held"), min(_EPISODES, simulator.max_batch or inf)
-    commands = torch.tensor(
-        [[min(a.values, key=abs) for a in simulator.actuators]] * int(count), device=device
-    )
+    generator, count = generator_for(device, "held"), min(_EPISODES, simulator.max_batch or _EPISODES)
+    commands = torch.tensor([[min(a.values, key=abs) for a in simulator.actuators]] * count, device=device)
     commands[:, k] = level
-    episodes = Episodes(simulator, started(simulator, int(count), generator).state, generator)
+    episodes = Episodes(simulator, started(simulator, count, generator).state, generator)
     try:
         *_, last = episodes.run(lambda _: commands.float(), range(steps))
     except MempiError:

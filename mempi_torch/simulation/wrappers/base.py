@@ -33,6 +33,9 @@ class Wrapper(Simulator):
         return start()
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
+        return self.inner_step(state, commands, stage, generator)
+
+    def inner_step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         """The wrapped simulator's step. Its state is the wrapped one, which a subclass then packs."""
         step = self.inner.step(self.wrapped_state(state), commands, stage, generator)
         if not self._has_stepped:

@@ -1,7 +1,7 @@
 """A plant that differs from its simulator in ways that need no knowledge of the physics."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import ceil
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Perturbation(NamedTuple):
 class Perturbed(Wrapper):
     """Applies a `Perturbation` at each step, and gives no command that `ports` rules out.
 
-    A subclass says what an episode remembers of its own plant, in `width` columns, and what follows from that.
+    A subclass says what an episode remembers of its own plant, in `width` columns, and what that means.
     """
 
     def __init__(self, simulator: Simulator, ports: Ports, most_delay: float, width: int) -> None:
@@ -50,6 +50,7 @@ class Perturbed(Wrapper):
         self._is_one_sided = Constant(
             [not drive.pivot and 0 in (drive.low, drive.high) for drive in ports.drives]
         )
+        self._latest: tuple[Tensor, Tensor] | None = None
         self._paces = Constant(list(map(float, ports.paces)))
 
     @abstractmethod
@@ -74,13 +75,22 @@ class Perturbed(Wrapper):
             else change.delay.where(self._is_smooth.like(own), change.delay.round())
         )
         commands, waiting = self._queue.push(commands, waiting, delay)
-        step = super().step(state, self._driven(commands, change), stage, generator)
+        step = self.inner_step(state, self._driven(commands, change), stage, generator)
         readings = step.readings.float()
         draws = torch.randn(
             readings.T.shape, generator=generator, device=readings.device, dtype=readings.dtype
         ).T
         readings = torch.addcmul(readings, draws, change.noise * self._paces.like(readings))
         return step._replace(state=self.packed(step.state, back=[own, waiting]), readings=readings)
+
+    def packed(self, state: Tensor, front: Sequence[Tensor] = (), back: Sequence[Tensor] = ()) -> Tensor:
+        self._latest = super().packed(state, front, back), state
+        return self._latest[0]
+
+    def wrapped_state(self, state: Tensor) -> Tensor:
+        """The very tensor, if it is the latest, by which `Randomized` knows that its parameters are set."""
+        latest, self._latest = self._latest, None
+        return latest[1] if latest is not None and latest[0] is state else super().wrapped_state(state)
 
     def _driven(self, commands: Tensor, change: Perturbation) -> Tensor:
         pivots, load = self._pivots.like(commands), change.load * self._reaches.like(commands)

@@ -1,7 +1,7 @@
 """Domain randomisation around any simulator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from math import prod
 from numbers import Real
 
@@ -70,6 +70,8 @@ class Randomized(Wrapper):
         delay_bins = self._delay_bins()
         self.front, self.back = len(delay_bins), sum(self._widths)
         self.state_bins = [*delay_bins, *simulator.state_bins] if simulator.state_bins else ()
+        self.spread = 1.0  # the share of each range, about its middle, that acts. Training widens it to 1.
+        self._corners: Sequence[Sequence[int]] | None = None
         self._derived = Derived(simulator, self._ranges)
         self._latest: Tensor | None = None  # the state whose parameters the wrapped simulator holds
         if self._ranges:
@@ -103,6 +105,19 @@ class Randomized(Wrapper):
         except MempiError as error:
             raise MempiError(f"randomize.parameters: {error}") from error
 
+    def ranges(self) -> dict[str, list[float]]:
+        """[low, high] of each parameter that is drawn, and then of the delay if that is."""
+        delay = (
+            {"randomize.delay": [float(self._fewest), float(self._most)]} if self._fewest < self._most else {}
+        )
+        return {name: list(self._ranges[name]) for name in self._drawn} | delay
+
+    def at_corners(self, corners: Sequence[Sequence[int]]) -> "Randomized":
+        """A copy whose batch is an equal group for each corner: 0 or 1 for each of `ranges`, low or high."""
+        twin = copy(self)
+        twin._corners, self._latest = corners, None
+        return twin
+
     def idle_parameters(self) -> list[str]:
         """Those that changed nothing in a short trial, such as one that only the constructor reads."""
         with blaming(f"trying the parameters of {type(self.nominal).__name__}"):
@@ -127,27 +142,33 @@ class Randomized(Wrapper):
             self._derived.apply(self.inner, parameters)
 
     def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
-        device = generator.device
+        device, ends = generator.device, {}
         drawn = delay = torch.zeros(episodes, 0, dtype=torch.float32, device=device)
+        if self._corners is not None:
+            table = drawn.new_tensor(self._corners).repeat_interleave(episodes // len(self._corners), 0)
+            ends = dict(zip(self.ranges(), table.T, strict=True))
         if self._ranges:
             draws = torch.rand(len(self._ranges), episodes, generator=generator, device=device)
             spans = zip(self._ranges.items(), draws, strict=True)
-            values = {name: low + (high - low) * draw for (name, (low, high)), draw in spans}
-            self.set_parameters(values)
+            values = {name: low + (high - low) * ends.get(name, draw) for (name, (low, high)), draw in spans}
+            self._set_spread(values)
             drawn = torch.cat([drawn, *(values[name][:, None].float() for name in self._drawn)], 1)
         step = start()
         readings, faults = self._faults.start(step.readings, generator)
         if self._most:
-            delay = torch.randint(
-                self._fewest, self._most + 1, (episodes, 1), generator=generator, device=device
-            ).float()
+            fewest, most = self._fewest, self._most
+            delay = torch.randint(fewest, most + 1, (episodes, 1), generator=generator, device=device).float()
+            if "randomize.delay" in ends:
+                delay = fewest + (most - fewest) * ends["randomize.delay"][:, None]
         waiting = self._queue.filled(self._lists.safe(delay))
         return Step(self._state(step.state, faults, delay, waiting, drawn), readings)
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         faults, delay, waiting, drawn = self._recalled(state)
-        commands, waiting = self._queue.push(commands, waiting, delay)
-        step = super().step(state, commands, stage, generator)
+        commands, waiting = self._queue.push(
+            commands, waiting, self._acting(delay, self._fewest, self._most, whole=True)
+        )
+        step = self.inner_step(state, commands, stage, generator)
         readings, reported = self._faults.report(step.readings, faults.unbind(1), generator)
         return step._replace(
             state=self._state(step.state, reported, delay, waiting, drawn), readings=readings
@@ -156,6 +177,17 @@ class Randomized(Wrapper):
     def terminal_value(self, state: Tensor) -> Tensor | None:
         self._recalled(state)
         return super().terminal_value(state)
+
+    def _set_spread(self, values: Mapping[str, Tensor]) -> None:
+        self.set_parameters(
+            {name: self._acting(drawn, *self._ranges[name]) for name, drawn in values.items()}
+        )
+
+    def _acting(self, drawn: Tensor, low: float, high: float, whole: bool = False) -> Tensor:
+        if self.spread == 1:
+            return drawn
+        nearer = (low + high) / 2 * (1 - self.spread) + drawn * self.spread
+        return nearer.round() if whole else nearer
 
     def _state(
         self, own: Tensor, faults: list[Tensor], delay: Tensor, waiting: Tensor, drawn: Tensor
@@ -178,7 +210,7 @@ class Randomized(Wrapper):
                 for name, (low, high) in self._ranges.items()
                 if low == high
             }
-            self.set_parameters(fixed | dict(zip(self._drawn, parts[-1].T, strict=True)))
+            self._set_spread(fixed | dict(zip(self._drawn, parts[-1].T, strict=True)))
             self._latest = state
         return parts
 

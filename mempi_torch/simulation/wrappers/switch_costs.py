@@ -32,7 +32,7 @@ class SwitchCosts(Wrapper):
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         before, now = state[:, : self.front], self._lists.nearest(commands) + 1
-        step = super().step(state, commands, stage, generator)
+        step = self.inner_step(state, commands, stage, generator)
         assert step.reward is not None
         switched = ((before != now) & (before > 0)).any(1)
         reward = self._price.charged(step.reward, switched.float())
