@@ -2,7 +2,6 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from mempi_torch.cli.messages import printable
@@ -10,7 +9,6 @@ from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import TURN
 from mempi_torch.deploy.export.sketch import warn_of_moving_safe_commands
 from mempi_torch.deploy.export.writing import export_policy, require_exportable
-from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import OPEN, limited_readings
 from mempi_torch.policy.storage import load_policy
@@ -58,6 +56,13 @@ def _safety_lines(policy: Policy, own: Path, name: str) -> list[str]:
     for _, sensor, low, high in limited_readings(policy.envelope, interface.inputs):
         ends = [f"from {low:.4g}"] * (low > -OPEN) + [f"up to {high:.4g}"] * (high < OPEN)
         lines.append(f"envelope  {sensor.name} {' '.join(ends)} {sensor.unit}".rstrip())
+    for port, limit in zip(interface.ports, policy.dwell_limits, strict=False):
+        if limit:
+            low, high, steps = limit
+            ends = [f"below {low:.4g}"] * (low > -OPEN) + [f"above {high:.4g}"] * (high < OPEN)
+            lines.append(
+                f"stuck     {port.name} {' or '.join(ends)} {port.unit}".rstrip() + f" for {steps} steps"
+            )
     if not policy.envelope and any(sensor.count is None for sensor in interface.inputs):
         lines.append("envelope  none, so a fall does not stop it; train again, or fill in within_limits")
     return lines
@@ -78,7 +83,7 @@ def _rounding_lines(integers: Rounded, arguments: Namespace) -> list[str]:
     from mempi_torch.cli.rounding_loss import comparison_lines
 
     interface, lines = integers.policy.interface, []
-    ports: Sequence[Sensor | Actuator] = [*interface.inputs, *interface.actuators]
+    ports = interface.ports
     width = max(len(port.name) for port in ports)
     for port, scale in zip(ports, integers.reading_scales + integers.command_scales, strict=True):
         kind = "reading" if isinstance(port, Sensor) else "command"

@@ -19,9 +19,9 @@ from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.atomic import write_atomically
 from mempi_torch.runtime.errors import MempiError, require
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A policy is written in the oldest format that holds it, so that earlier releases can still open it.
-_GRID_VERSION, _TREE_VERSION = 1, 2
+_GRID_VERSION, _TREE_VERSION, _ENVELOPE_VERSION = 1, 2, 3
 
 
 def require_known_version(document: Any, kind: str, newest: int) -> None:
@@ -49,8 +49,10 @@ def declarations_of(policy: Policy) -> dict[str, Any]:
 
 
 def _version_for(policy: Policy) -> int:
-    if policy.interface.memory.kind == "filters" or policy.envelope:
+    if policy.dwell_limits:
         return FORMAT_VERSION
+    if policy.interface.memory.kind == "filters" or policy.envelope:
+        return _ENVELOPE_VERSION
     return _GRID_VERSION if policy.tree is None else _TREE_VERSION
 
 
@@ -60,6 +62,7 @@ def save_policy(policy: Policy, path: str | Path) -> None:
         "format_version": _version_for(policy),
         **declarations_of(policy),
         **({"envelope": policy.envelope} if policy.envelope else {}),
+        **({"dwell_limits": policy.dwell_limits} if policy.dwell_limits else {}),
         "training": policy.training,
     }
     lines = [f'"{key}": {json.dumps(value)}' for key, value in fields.items()]
@@ -124,9 +127,9 @@ def _from_data(document: dict[str, Any]) -> Policy:
     training = dict(document["training"])
     envelope = document.get("envelope", [])
     require(type(envelope) is list, "damaged policy: the envelope must be a list")
-    return Policy(
-        table, interface, document["stationary"], document["after_horizon"], seen, training, tree, envelope
-    )
+    stationary, after_horizon = document["stationary"], document["after_horizon"]
+    dwell_limits = document.get("dwell_limits", [])
+    return Policy(table, interface, stationary, after_horizon, seen, training, tree, envelope, dwell_limits)
 
 
 def _tree_from_data(document: dict[str, Any], interface: Interface) -> Tree:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from mempi_torch.policy.declarations.interface import Interface
-from mempi_torch.policy.envelope import Envelope, checked_envelope
+from mempi_torch.policy.envelope import DwellLimits, Envelope, checked_dwell_limits, checked_envelope
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.errors import require
 
@@ -26,6 +26,8 @@ class Policy:
         an entry is an index into the values of the actuator that the cell belongs to.
     envelope: for each reading, the (low, high) within which the table is known to work, or None. Empty if
         no reading has limits. It changes no command; a sketch stops outside it.
+    dwell_limits: for each reading and then each command, (low, high, steps) or None. A sketch also stops
+        once that has been below `low`, or above `high`, for so many steps in a row.
     """
 
     table: Tensor
@@ -36,9 +38,11 @@ class Policy:
     training: dict[str, Any] = field(default_factory=dict)
     tree: Tree | None = None
     envelope: Envelope = ()
+    dwell_limits: DwellLimits = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "envelope", checked_envelope(self.envelope, self.interface.inputs))
+        object.__setattr__(self, "dwell_limits", checked_dwell_limits(self.dwell_limits, self.interface))
         require(
             (self.tree is not None) == self.interface.is_learned,
             "a policy has a tree if, and only if, it has a learned sensor",

@@ -95,6 +95,6 @@ def train(
     with noting_warnings(notes), TemporaryDirectory() as folder:
         summary, export = trainer.summary(keys.evaluation_episodes), export_policy(policy, "python", folder)
         summary |= last_check(export, trainer, summary, lambda: untouched) | {"warnings": notes}
-    policy = with_envelope(policy, trainer)
+        policy = with_envelope(policy, trainer)
     summary["table_bytes"] = table_bytes(policy)
     return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

@@ -1,6 +1,7 @@
 """The config of a resumed run: the stored one, with only harmless keys changed."""
 
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,11 @@ CHANGEABLE = (
 )
 
 
+def is_changeable(key: str) -> bool:
+    """A sensor's limits are too, since training does not read them."""
+    return key in CHANGEABLE or fnmatchcase(key, "env.sensors.*.limits")
+
+
 def stored_form(config: dict[str, Any]) -> str:
     return yaml.safe_dump({"format_version": CONFIG_VERSION, **config, "resume": None}, sort_keys=False)
 
@@ -66,7 +72,7 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
     for key, value in asked.items():
         if not any(name in (key, "experiment") or key.startswith(f"{name}.") for name in overridden):
             continue
-        if key in CHANGEABLE:
+        if is_changeable(key):
             OmegaConf.update(config, key, value)
         elif key.startswith("env.") and key not in stored and key not in overridden:
             continue  # a key that the env has gained since; a different env differs in its _target_

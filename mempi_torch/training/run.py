@@ -25,7 +25,7 @@ from mempi_torch.training.export_check import last_check
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.report.page import importance_of, write_report
 from mempi_torch.training.report.signals import signal_charts
-from mempi_torch.training.resume import CHANGEABLE, flattened
+from mempi_torch.training.resume import flattened, is_changeable
 from mempi_torch.training.source import device_for, instantiated, randomized, require_task, source_record
 from mempi_torch.training.trainer import Trainer
 
@@ -114,7 +114,7 @@ class Run:
             export = self.path / "export" / "policy.py"
             summary |= last_check(export, self.trainer, summary, self._rebuilt)
             policy = with_envelope(policy, self.trainer)
-        if policy.envelope:
+        if policy.envelope or policy.dwell_limits:
             folder.save_policy(policy)
         summary |= {
             "table_bytes": table_bytes(policy),
@@ -208,7 +208,7 @@ class Run:
         stored = flattened(found["config"]) | found["problem"]
         for key, value in (flattened(self._fixed["config"]) | self._fixed["problem"]).items():
             require(
-                key in CHANGEABLE or stored.get(key, value) == value,
+                is_changeable(key) or stored.get(key, value) == value,
                 f"{path} does not fit this run: its {key} changed since it was written; start a new run",
             )
         try:

@@ -54,7 +54,7 @@ def test_opens_a_file_saved_again_on_windows(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 4', "format 4 is newer than this release reads (3)"),
+        ('"format_version": 1', '"format_version": 5', "format 5 is newer than this release reads (4)"),
         ('"format_version": 1', '"format_version": "1"', "no valid format_version"),
         ('"table"', '"tabel"', "'table' is missing"),
         ("[5,0,2,", "[0,2,", "must hold 8 whole numbers"),

@@ -58,6 +58,7 @@ MOCK_COMPILER = ["gcc", "-std=gnu++11", "-nostdinc++", "-fno-exceptions", "-fno-
 MOCK_COMPILER += [*STRICT, f"-I{HERE}/mock"]
 _USB = ["-DROOM=63", "-DPACKET_WAIT=1000"]
 MOCKS = {
+    "plain": ["-DROOM=128"],
     "no_room": ["-DROOM=0", "-DBYTE_WAIT=87", "-DARDUINO_ARCH_RENESAS"],  # as on an Uno R4 WiFi
     "no_answer": ["-DPACKET_WAIT=1000"],
     "samd": [*_USB, "-DARDUINO_ARCH_SAMD", "-DUSBCON"],

@@ -3,9 +3,9 @@
 import re
 import warnings
 from binascii import crc_hqx
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import ceil
+from math import ceil, floor
 from numbers import Real
 from pathlib import Path
 from textwrap import wrap
@@ -77,6 +77,8 @@ def write_sketch(source: Policy | Rounded, folder: Path, period: float | None, b
         crc_start=f"0x{CRC_START:04X}",
         table_checksum=f"0x{crc_hqx(b''.join(tables.values()), CRC_START):04X}",
         draws="\n".join(draws),
+        dwell_count=max(sum(map(bool, header.plan.policy.dwell_limits)), 1),
+        dwell_tests="\n".join(_dwell_tests(header)),
         **fields,
     )
     write_atomically(folder / f"{name}.h", header.text().encode())
@@ -149,6 +151,23 @@ def _share_on_the_wire(description: Description, baud: int) -> float:
 def _literal(text: str) -> str:
     pieces = wrap(text, 60, replace_whitespace=False, drop_whitespace=False)
     return "\n".join(f"    {string_literal(piece)}" for piece in pieces)
+
+
+def _dwell_tests(header: Header) -> Iterator[str]:
+    """The lines of C that count a step against each dwell limit."""
+    policy, rounded = header.plan.policy, header.rounded
+    readings = len(policy.interface.inputs)
+    limited = [(k, limit) for k, limit in enumerate(policy.dwell_limits) if limit]
+    for counter, (k, (low, high, steps)) in enumerate(limited):
+        if rounded:  # a count is beyond these just when its value is beyond the limit
+            scale = (rounded.reading_scales + rounded.command_scales)[k]
+            low, high = np.clip([low * scale, high * scale], 1 - 2**31, 2**31 - 1)
+            low, high = ceil(low), floor(high)
+        ends = ", ".join(header.printer.expression(header.plan.numbers.literal(end)) for end in (low, high))
+        value = f"readings[{k}]" if k < readings else f"commands[{k - readings}]"
+        most = f"(int32_t)({steps}L * ({header.fields['NAME']}_PATIENCE))"
+        yield f"  // {string_literal(policy.interface.ports[k].name)}"
+        yield f"  if (is_stuck(dwelt[{counter}], {value}, {ends}, {most})) return {k + 1};"
 
 
 def _cases(header: Header) -> np.ndarray:

@@ -25,6 +25,8 @@ _REASONS = {
     "faults": "its sensors failed in too many steps in a row",
     "limits": "its within_limits returned false",
     "envelope": "{reading!r} is far outside the range of training; if that is safe, change within_limits",
+    "stuck": "{reading!r} stayed high or low for far longer than in training, as after a fall or a stall; "
+    "if that is safe, raise the macro that ends in _PATIENCE, which the sketch's _loop.h file describes",
 }
 
 

@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 from mempi_torch.runtime.errors import MempiError, require
 
-FORMAT_VERSION, FIRST_VERSION = 2, 1  # the first has only the first four modes
+FORMAT_VERSION, FIRST_VERSION = 3, 1  # the first has only the first four modes, and the second no `stuck`
+_STUCK_VERSION = 3
 BAUD = 115_200
 MODES = ("control", "explore", "stop", "failed")
-# The modes that follow are all `stop`, for these reasons; then one for each reading's envelope.
+# The modes that follow are all `stop`, for these reasons; then one for each reading's envelope; then one for
+# each reading and command that can be stuck.
 _REASONS = ("reset", "faults", "no requests", "limits")
 _UNSET = -(2**31)  # an integer reading that read_sensors did not set
 STATUSES = ("ok", "fault", "finished", "unread")
@@ -56,6 +58,8 @@ class Description:
     def _modes(self) -> list[tuple[str, str]]:
         """By number, each mode and its reason."""
         reasons = [*_REASONS, *(f"envelope: {name}" for name in self.readings)] if self.starts_stopped else []
+        if self.format_version >= _STUCK_VERSION:
+            reasons += [f"stuck: {name}" for name in self.readings + self.commands]
         return [
             *((mode, "request" * (mode == "stop")) for mode in MODES),
             *(("stop", why) for why in reasons),

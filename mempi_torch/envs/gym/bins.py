@@ -89,7 +89,7 @@ def declared(
             )
             sensor = entry.change(sensors)
         elif learned and _is_learned(quantity):
-            sensor = Sensor.learned(entry.name, entry.unit, entry.span)
+            sensor = Sensor.learned(entry.name, entry.unit, entry.span, entry.limits)
         else:
             sensor = entry.settled() or entry.chosen(default, partial(_pilot_edges, quantity, pilot))
             if entry.bins is None or needs_pilot(quantity, learned):
@@ -106,13 +106,13 @@ def _entry(quantity: Quantity) -> BinEntry:
 
 def _is_discrete(quantity: Quantity) -> bool:
     keys = quantity.settings.keys()
-    return bool(keys & {"count", "labels"}) or (quantity.element.discrete and keys <= {"unit"})
+    return bool(keys & {"count", "labels"}) or (quantity.element.discrete and keys <= {"unit", "limits"})
 
 
 def _discrete(quantity: Quantity) -> Sensor:
     settings, element = quantity.settings, quantity.element
     require(
-        settings.keys() <= {"count", "labels", "unit"},
+        settings.keys() <= {"count", "labels", "unit", "limits"},  # `Sensor` refuses the limits
         f"{quantity.where}: with count or labels it is discrete, and takes no edges, bins, range or wrap",
     )
     if not element.discrete:

@@ -12,7 +12,7 @@ from mempi_torch.envs.gym.attributes import Attribute
 from mempi_torch.envs.gym.names import Entries, Names, checked_entries
 from mempi_torch.envs.gym.spaces import Element, without_wide_integers
 from mempi_torch.envs.gym.vector.copies import Copy
-from mempi_torch.policy.declarations.config_entries import BIN_KEYS, CHANGE_KEYS
+from mempi_torch.policy.declarations.config_entries import BIN_KEYS, SENSOR_KEYS
 from mempi_torch.runtime.errors import MempiError, require
 
 _SOURCE_KEYS = ("source", "angle_of")
@@ -69,7 +69,7 @@ class Sources:
         """None stands for the whole observation. Whatever reads a hidden number is left out."""
         if entries is None:
             entries = {name: {"source": k} for k, name in enumerate(self.names.all)}
-        keys = (*_SOURCE_KEYS, *BIN_KEYS, "count", "labels", *(CHANGE_KEYS if key == "sensors" else ()))
+        keys = (*_SOURCE_KEYS, *BIN_KEYS, "count", "labels", *(SENSOR_KEYS if key == "sensors" else ()))
         checked = checked_entries(entries, f"env.{key}", keys)
         read = [name for name, entry in checked.items() if "change_of" not in entry]
         shown = [k for k in range(len(self.elements)) if k not in hidden]

@@ -1,6 +1,7 @@
 """What the controller reads: encoders, a gyro, an accelerometer, or the file's own sensors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import pi, tau
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ _Kind = mujoco.mjtSensor
 _INERTIAL = {"gyro": _Kind.mjSENS_GYRO, "accelerometer": _Kind.mjSENS_ACCELEROMETER}
 _ON_JOINTS = {_Kind.mjSENS_JOINTPOS: "encoder", _Kind.mjSENS_JOINTVEL: "speed"}
 _SOURCES = ("encoder", "speed", *_INERTIAL, "sensor")
+_SETTINGS = ("axes", "counts", "resolution", "noise", "wrap", "limits")
 _UNITS = {
     _Kind.mjSENS_GYRO: "rad/s",
     _Kind.mjSENS_ACCELEROMETER: "m/s^2",
@@ -46,7 +48,7 @@ def add_sensors(file: RobotFile, given: object) -> Entries:
     entries = {}
     for name, entry in (chosen or dict.fromkeys(own or joints)).items():
         key = f"env.sensors.{name}"
-        settings = entry_settings(entry, key, (*_SOURCES, "axes", "counts", "resolution", "noise", "wrap"))
+        settings = entry_settings(entry, key, (*_SOURCES, *_SETTINGS))
         sources = [source for source in _SOURCES if source in settings]
         require(len(sources) <= 1, f"{key}: give only one of {' and '.join(sources)}")
         if not sources:
@@ -157,15 +159,11 @@ class Readings:
             resolution = tau / positive(settings["counts"], f"{key}.counts")
         noise = number(settings.get("noise", noise), f"{key}.noise")
         require(noise >= 0, f"{key}.noise must not be below 0")
+        sensor = Sensor.learned(name, unit, (-pi, pi) if wraps else None, settings.get("limits"))
+        if joint is not None and source == "encoder" and model.jnt_limited[joint]:
+            sensor = replace(sensor, travel=model.jnt_range[joint])
         return [
-            _Channel(
-                Sensor.learned(label, unit, (-pi, pi) if wraps else None),
-                column,
-                stage,
-                noise,
-                resolution,
-                delay,
-            )
+            _Channel(replace(sensor, name=label), column, stage, noise, resolution, delay)
             for label, column in _labelled(name, list(map(int, columns)), settings.get("axes"), key)
         ]
 

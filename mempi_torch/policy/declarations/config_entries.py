@@ -8,6 +8,7 @@ from mempi_torch.runtime.errors import require
 
 BIN_KEYS = ("edges", "bins", "range", "wrap", "unit")
 CHANGE_KEYS = ("change_of", "lag")
+SENSOR_KEYS = ("limits", *CHANGE_KEYS)  # what only an entry of `env.sensors` may add
 
 
 def entry_settings(entry: Mapping[str, Any] | None, where: str, keys: Sequence[str]) -> dict[str, Any]:
@@ -32,6 +33,7 @@ class BinEntry:
         self.name, self._where, self.unit = name, where, settings.get("unit", unit)
         self.bins, self.wrap = settings.get("bins"), settings.get("wrap", False)
         self.change_of, self._lag = settings.get("change_of"), settings.get("lag", 1)
+        self.limits = settings.get("limits")
         self.edges, self.span = (
             finite_numbers(settings[key], f"{where}: {key}") if key in settings else None
             for key in ("edges", "range")
@@ -60,7 +62,9 @@ class BinEntry:
     def settled(self) -> Sensor | None:
         """The sensor, if the entry leaves nothing to choose."""
         if self.edges is not None:
-            return Sensor(self.name, self.edges, self.unit, self.span if self.wrap else None)
+            return Sensor(
+                self.name, self.edges, self.unit, self.span if self.wrap else None, limits=self.limits
+            )
         return None if self.span is None or self.bins is None else self._uniform(self.span, self.bins)
 
     def chosen(self, default_bins: int, edges_for: Callable[[int], Sequence[float]]) -> Sensor:
@@ -68,7 +72,7 @@ class BinEntry:
         bins = self.bins or default_bins
         if self.span is not None:
             return self._uniform(self.span, bins)
-        return Sensor(self.name, edges_for(bins) if bins > 1 else (), self.unit)
+        return Sensor(self.name, edges_for(bins) if bins > 1 else (), self.unit, limits=self.limits)
 
     def _uniform(self, span: Sequence[float], bins: int) -> Sensor:
-        return Sensor.uniform(self.name, span[0], span[1], bins, self.unit, self.wrap)
+        return Sensor.uniform(self.name, span[0], span[1], bins, self.unit, self.wrap, self.limits)

@@ -83,6 +83,11 @@ class Interface:
         """The sensors that take a reading, in the order of the readings."""
         return tuple(sensor for sensor in self.sensors if sensor.change_of is None)
 
+    @property
+    def ports(self) -> tuple[Sensor | Actuator, ...]:
+        """What is wired to the robot: the readings, and then the commands."""
+        return (*self.inputs, *self.actuators)
+
     @cached_property
     def reading_positions(self) -> list[int]:
         """For each sensor, the position of the reading that it takes, or of which it is the change."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from mempi_torch.runtime.errors import MempiError, require
 
 MAX_DISCRETE_READINGS = 2**24  # float32 holds every whole number up to here
+OPEN = float(np.finfo(np.float32).max)  # the limit of a side that has none
+Limits = Sequence[float | None]
 
 
 def finite_numbers(values: Iterable[float], what: str) -> tuple[float, ...]:
@@ -23,8 +26,7 @@ def finite_numbers(values: Iterable[float], what: str) -> tuple[float, ...]:
         numbers = tuple(float(value) for value in values)
     except (TypeError, ValueError, OverflowError) as error:
         raise MempiError(f"{what} must be a list of numbers, not {values!r}") from error
-    largest = float(np.finfo(np.float32).max)
-    require(all(abs(number) <= largest for number in numbers), f"{what} must be finite in float32")
+    require(all(abs(number) <= OPEN for number in numbers), f"{what} must be finite in float32")
     return numbers
 
 
@@ -32,6 +34,29 @@ def _single_precision(values: Iterable[float], what: str) -> tuple[float, ...]:
     rounded = tuple(float(np.float32(number)) for number in finite_numbers(values, what))
     require(all(a < b for a, b in pairwise(rounded)), f"{what} must increase strictly, also in float32")
     return rounded
+
+
+def require_arc(sensor: Sensor, low: float, high: float, what: str) -> None:
+    """An angle's limits are an arc, which runs upwards from `low`, and may cross the end of its `wrap`."""
+    require(
+        sensor.wrap is None
+        or (high - low < sensor.period and abs(low - sensor.wrap[0]) <= 2 * sensor.period),
+        f"{what} must be less than a turn, and lie within a turn of the sensor's wrap",
+    )
+
+
+def _checked_limits(sensor: Sensor, limits: Limits, what: str) -> tuple[float, ...]:
+    """In float32, with `OPEN` for a side that is None or infinite."""
+    require(sensor.count is None, f"{what} are only for a continuous sensor")
+    require(sensor.change_of is None, f"{what} belong on {sensor.change_of!r}, the sensor that is read")
+    is_pair = isinstance(limits, Sequence | np.ndarray) and not isinstance(limits, str) and len(limits) == 2
+    require(is_pair, f"{what} must be (low, high), not {limits!r}")
+    ends = [
+        side * OPEN if end in (None, side * inf) else end for side, end in zip((-1, 1), limits, strict=True)
+    ]
+    low, high = _single_precision(ends, what)
+    require_arc(sensor, low, high, what)
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,13 @@ class Sensor:
     change_of: makes this the change in the named sensor over the last `lag` steps. The controller
         works it out, so it takes no reading. Before the first step, the first reading is assumed.
     is_learned: training chooses where to split the reading, so it has no edges. It must be finite.
+    limits: (low, high), outside which a sketch stops the robot. They replace those that training would
+        measure. None leaves a side open.
+    travel: (low, high) of the hard stops, as of a joint. Measured limits then lie little beyond them.
+    source_limits: of a change sensor, the `limits` of the sensor that it is the change of.
+
+    The last three only shape the policy's envelope. They change no command, so they are neither compared
+    nor stored.
     """
 
     name: str
@@ -61,6 +93,9 @@ class Sensor:
     change_of: str | None = None
     lag: int = 1
     is_learned: bool = False
+    limits: Limits | None = field(default=None, compare=False)
+    travel: Sequence[float] | None = field(default=None, compare=False)
+    source_limits: Limits | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         where = f"sensor {self.name!r}"
@@ -94,15 +129,27 @@ class Sensor:
                 len(set(self.labels)) == len(self.labels) and len(self.labels) in (0, self.count),
                 f"{where}: give {self.count} different labels",
             )
+        for key in ("limits", "travel"):
+            if (ends := getattr(self, key)) is not None:
+                object.__setattr__(self, key, _checked_limits(self, ends, f"{where}: {key}"))
 
     @classmethod
-    def learned(cls, name: str, unit: str = "", wrap: Sequence[float] | None = None) -> Sensor:
+    def learned(
+        cls, name: str, unit: str = "", wrap: Sequence[float] | None = None, limits: Limits | None = None
+    ) -> Sensor:
         """A reading with no edges and no range. `wrap=(low, high)` marks an angle."""
-        return cls(name, unit=unit, wrap=wrap, is_learned=True)
+        return cls(name, unit=unit, wrap=wrap, is_learned=True, limits=limits)
 
     @classmethod
     def uniform(
-        cls, name: str, low: float, high: float, bins: int, unit: str = "", wrap: bool = False
+        cls,
+        name: str,
+        low: float,
+        high: float,
+        bins: int,
+        unit: str = "",
+        wrap: bool = False,
+        limits: Limits | None = None,
     ) -> Sensor:
         """`bins` equal bins from `low` to `high`; with `wrap`, `high` meets `low`."""
         require(
@@ -111,14 +158,19 @@ class Sensor:
         )
         require(low < high, f"sensor {name!r}: low ({low}) must be below high ({high})")
         edges = [(low * (bins - k) + high * k) / bins for k in range(1, bins)]
-        return cls(name, edges, unit, (low, high) if wrap else None)
+        return cls(name, edges, unit, (low, high) if wrap else None, limits=limits)
 
     @classmethod
     def mirrored(
-        cls, name: str, edges: Sequence[float], unit: str = "", wrap: Sequence[float] | None = None
+        cls,
+        name: str,
+        edges: Sequence[float],
+        unit: str = "",
+        wrap: Sequence[float] | None = None,
+        limits: Limits | None = None,
     ) -> Sensor:
         """Bins that are symmetric about 0, from the edges at and above 0."""
-        return cls(name, [*(-edge for edge in reversed(edges) if edge), *edges], unit, wrap)
+        return cls(name, [*(-edge for edge in reversed(edges) if edge), *edges], unit, wrap, limits=limits)
 
     @classmethod
     def discrete(cls, name: str, choices: int | Sequence[str]) -> Sensor:
@@ -131,7 +183,16 @@ class Sensor:
         require(isinstance(of, Sensor), f"sensor {name!r}: `of` must be the Sensor itself, not {of!r}")
         wrap = None if of.wrap is None else (-of.period / 2, of.period / 2)
         given = () if edges is None else edges
-        return cls(name, given, of.unit, wrap, change_of=of.name, lag=lag, is_learned=edges is None)
+        return cls(
+            name,
+            given,
+            of.unit,
+            wrap,
+            change_of=of.name,
+            lag=lag,
+            is_learned=edges is None,
+            source_limits=of.limits,
+        )
 
     @property
     def bins(self) -> int:
@@ -145,7 +206,8 @@ class Sensor:
 
     def to_data(self) -> dict[str, Any]:
         """The constructor's arguments. A sensor with bins has exactly the keys of format version 1."""
-        return {key: value for key, value in asdict(self).items() if key != "is_learned" or value}
+        left_out = ["limits", "travel", "source_limits"] + ["is_learned"] * (not self.is_learned)
+        return {key: value for key, value in asdict(self).items() if key not in left_out}
 
     def describe_bin(self, index: int) -> str:
         """The readings that fall in a bin, for people."""
@@ -170,6 +232,8 @@ def with_sources(sensors: Sequence[Sensor]) -> list[Sensor]:
     for sensor in sensors:
         if sensor.change_of is not None and sensor.change_of not in names:
             names.add(sensor.change_of)
-            complete.append(Sensor(sensor.change_of, unit=sensor.unit, wrap=sensor.wrap))
+            complete.append(
+                Sensor(sensor.change_of, unit=sensor.unit, wrap=sensor.wrap, limits=sensor.source_limits)
+            )
         complete.append(sensor)
     return complete

@@ -17,7 +17,7 @@ GROUPS = {"state": "state", "sensors": "observation", "actuators": "action"}
 _BINNING = ("column", *BIN_KEYS, "discrete", *CHANGE_KEYS)
 _SETTINGS = {
     "state": _BINNING,
-    "sensors": _BINNING,
+    "sensors": (*_BINNING, "limits"),
     "actuators": ("column", "unit", "values", "levels", "safe"),
 }
 _ROLES = (*COLUMNS, "truncated", "done", "time")

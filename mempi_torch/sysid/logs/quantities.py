@@ -59,7 +59,8 @@ class Quantities:
         sources: dict[str, Sensor] = {}
         for entry in entries:
             if entry.key not in numbers and entry.change_of is None:
-                done[entry.name] = self._cases(entry, cases, states)
+                found, indices = self._cases(entry, cases, states)
+                done[entry.name] = replace(found, limits=entry.settings.get("limits", found.limits)), indices
             elif sensor := self._declared(entry, sources):
                 settled[entry.name] = sensor
             elif "range" not in entry.settings and ("bins" in entry.settings or entry.name in short):

@@ -16,7 +16,9 @@ TILT, STEP = 1, 0.02
 
 @pytest.fixture(scope="module")
 def policy():
-    return replace(balancing(), envelope=measured_envelope(Problem(Balancer()), balancing(), 0, 10**6))
+    return replace(
+        balancing(), envelope=measured_envelope(Problem(Balancer()), balancing(), 0, 10**6).envelope
+    )
 
 
 @pytest.fixture

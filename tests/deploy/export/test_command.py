@@ -110,9 +110,16 @@ def test_a_new_sketch_states_when_it_stops_and_with_what(mempi):
     words = ("export", "policy.json", "--format", "arduino", "--period", "0.02")
     save_policy(POLICIES["hold"], "policy.json")
     assert "envelope  none, so a fall does not stop it" in mempi(*words).stdout
-    save_policy(replace(POLICIES["hold"], envelope=[None, (-0.5, 2)]), "policy.json")
+    save_policy(
+        replace(POLICIES["hold"], envelope=[None, (-0.5, 2)], dwell_limits=[None, (0, 1.5, 20), None, None]),
+        "policy.json",
+    )
     lines = mempi(*words).stdout.splitlines()[1:]
-    assert lines == ["stopped   thrust = -7.5 N, move = right", "envelope  range from -0.5 up to 2 m"]
+    assert lines == [
+        "stopped   thrust = -7.5 N, move = right",
+        "envelope  range from -0.5 up to 2 m",
+        "stuck     range below 0 or above 1.5 m for 20 steps",
+    ]
 
 
 @pytest.mark.parametrize("format", ["c", "arduino"])

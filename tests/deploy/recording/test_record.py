@@ -170,7 +170,7 @@ def test_an_interrupt_ends_the_log_and_the_exploring(record, cable, number):
             3,
         ),
         (SKETCH.description + SKETCH.rows(2) + Sketch(period_us=5).rows(2, 9), "no readable row came", 3),
-        (Sketch(format_version=3).description, "format 3 is newer", 0),
+        (Sketch(format_version=4).description, "format 4 is newer", 0),
         (Sketch(scales=[0, 1]).description, "describes itself wrongly", 0),
         (Sketch(readings=3).description, "describes itself wrongly", 0),
     ],
@@ -237,6 +237,15 @@ def test_a_stopped_robot_is_stored_with_its_reason_and_a_warning(record, cable):
     assert len(caught) == 3 and "'tilt' is far outside the range" in str(caught[0].message)
     assert "was reset" not in result.stdout and b"control" not in cable.heard
     assert read_robot_log("log.csv", ["tilt", "volts"]).lengths.sum() > 0
+
+
+def test_a_stuck_reading_or_command_is_named_with_the_remedy(record, cable):
+    new = Sketch(format_version=3)
+    sent = new.description + b"".join(new.row(9000 + k, mode) for k, mode in enumerate([0, 8, 9, 10]))
+    with pytest.warns(UserWarning, match="the robot is stopped") as caught:
+        record(lambda: cable.answer(sent), "--seconds", 0.08)
+    assert column("stopped_by") == ["", "envelope: tilt", "stuck: tilt", "stuck: volts"]
+    assert "'volts' stayed high or low" in str(caught[2].message) and "_PATIENCE" in str(caught[2].message)
 
 
 def test_a_sketch_of_the_first_format_that_was_left_stopped_also_draws_the_warning(record, cable):

@@ -76,3 +76,9 @@ def test_sources_and_bins_are_as_declared():
 def test_bad_settings_are_refused(id, settings, message):
     with pytest.raises(MempiError, match=message):
         GymSimulator(id, **settings)
+
+
+@pytest.mark.parametrize("bins", [{}, {"edges": [0]}, {"range": [-1, 1], "bins": 4}])
+def test_a_sensors_entry_can_declare_limits(bins):
+    simulator = GymSimulator("Pendulum-v1", sensors={"speed": {"source": 2, "limits": [-6, 7], **bins}})
+    assert simulator.sensors[0].limits == (-6, 7)

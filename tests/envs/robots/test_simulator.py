@@ -246,3 +246,10 @@ def test_the_drawing_follows_the_robot(generator):
     poles = [next(shape for shape in frame if shape.width == 0.008) for frame in frames]
     heights = [sum(y for _, y in pole.points) / 2 for pole in poles]
     assert np.diff(heights) == pytest.approx([0.09, 0.09], rel=0.05)
+
+
+def test_an_encoder_knows_its_joints_travel_and_an_entry_can_declare_limits(load):
+    arm = '<body><joint name="j" axis="0 1 0" range="-2.5 2"/><geom size="0.1" pos="0 0 -0.2"/></body>'
+    sensors = {"j": None, "rate": {"speed": "j", "limits": [-4, 5]}}
+    robot = load(mjcf(arm, '<actuator><motor joint="j" ctrlrange="-1 1"/></actuator>'), sensors=sensors)
+    assert [(one.travel, one.limits) for one in robot.sensors] == [((-2.5, 2), None), (None, (-4, 5))]

@@ -175,3 +175,9 @@ def test_one_long_run_gets_a_short_horizon_and_many_starts(read):
     with pytest.warns(UserWarning, match="set stationary=true"):
         result = train(log, device="cpu", discount=0.0, options={"effort": 0.0})
     assert (len(result.policy.table), result.summary["return"]) == (200, pytest.approx(0.25))
+
+
+def test_a_sensors_entry_can_declare_limits(read):
+    sensors = {"tilt": {"edges": [0], "limits": [-5, 5]}, "rate": {"limits": [-9, 8]}}
+    log = read(LOG, sensors=sensors, actuators="left")
+    assert [sensor.limits for sensor in log.sensors] == [(-5, 5), (-9, 8)]
