@@ -40,9 +40,12 @@ class Measured(NamedTuple):
 
 
 def with_envelope(policy: Policy, trainer: Trainer) -> Policy:
-    """To be called after the scoring, which then meets the simulator just as training left it."""
+    """On the doubted plants, so that a robot that differs is not stopped.
+
+    To be called after the scoring, which then meets the simulator just as training left it.
+    """
     learner = trainer.learner
-    envelope = measured_envelope(trainer.problem, policy, learner.settings.seed, learner.simulator_steps)
+    envelope = measured_envelope(learner.problem, policy, learner.settings.seed, learner.simulator_steps)
     return replace(policy, **envelope._asdict())
 
 
