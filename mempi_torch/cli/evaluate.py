@@ -3,16 +3,20 @@
 import csv
 import io
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
-from mempi_torch.cli.words import as_typed, overridden_keys
+from mempi_torch.cli.project import run_folder_of
+from mempi_torch.cli.words import as_typed, groups, overridden_keys, parsed
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import write_atomically
@@ -20,15 +24,19 @@ from mempi_torch.runtime.errors import require
 from mempi_torch.sysid.logs.episode_log import EpisodeLog
 from mempi_torch.training.config import Config, typed
 from mempi_torch.training.evaluation import Evaluation, evaluate
-from mempi_torch.training.resume import version_1_settings
+from mempi_torch.training.report.outcome import margin_rows, percent
+from mempi_torch.training.resume import flattened, stored_config, version_1_settings
 from mempi_torch.training.source import device_for, instantiated, randomized
 
 
 def run(arguments: Namespace) -> None:
     policy = load_policy(arguments.policy)
+    names_an_env = {"env", "experiment"} & set(overridden_keys(arguments.overrides))
+    arguments.own_run = None if names_an_env else run_folder_of(arguments.policy)
     require(
-        {"env", "experiment"} & set(overridden_keys(arguments.overrides)) != set(),
-        f"say where to evaluate, such as env={policy.training.get('env', 'pendulum')}",
+        bool(names_an_env or arguments.own_run),
+        "no config.yaml lies beside this policy, so say where to evaluate, such as "
+        f"env={policy.training.get('env', 'pendulum')}",
     )
     fixed, axes = _axes([as_typed(setting) for setting in arguments.overrides])
     points = list(product(*axes.values()))
@@ -38,22 +46,24 @@ def run(arguments: Namespace) -> None:
         )
         for point in points
     ]
-    header = [*(key.lstrip("+") for key in axes), "return", "ci95", "episodes", "unseen_share"]
+    keys = [key.lstrip("+") for key in axes]
     if arguments.csv is not None:
-        stream = io.StringIO()
         rows = [
-            [*map(_inert, p), r.mean, r.ci95, r.episodes, r.unseen_share]
-            for p, r in zip(points, results, strict=True)
+            [*map(_inert, point), *_figures(result).values()]
+            for point, result in zip(points, results, strict=True)
         ]
-        csv.writer(stream).writerows([map(_inert, header), *rows])
+        stream = io.StringIO()
+        csv.writer(stream).writerows([[*map(_inert, keys), *_figures(results[0])], *rows])
         write_atomically(arguments.csv, stream.getvalue())
     labels = [
-        printable(" ".join(f"{key}={value}" for key, value in zip(header, point, strict=False)))
+        printable(" ".join(f"{key}={value}" for key, value in zip(keys, point, strict=True)))
         for point in points
     ]
     width = max(map(len, labels))
     for label, result in zip(labels, results, strict=True):
         print(f"{label:<{width}}  {_described(result)}".lstrip())
+        for name, text in margin_rows(vars(result)).items():
+            print(f"{name:<12}{printable(text)}")
     if len(results) > 1:
         means = [result.mean for result in results]
         print(
@@ -75,9 +85,29 @@ def _axes(overrides: Sequence[str]) -> tuple[list[str], dict[str, list[str]]]:
     return fixed, axes
 
 
+def _own_config(folder: Path, overrides: Sequence[str], config_dir: Path | None) -> DictConfig:
+    """The run's stored settings, with these changed."""
+    composed([], config_dir)  # which makes the user's code importable
+    config = OmegaConf.create(stored_config(folder / "config.yaml") | {"device": "auto"})
+    for override in sorted(map(parsed, overrides), key=lambda one: one.key_or_group not in groups()):
+        key = override.key_or_group
+        if key in groups() and not isinstance(override.value(), dict):
+            config[key] = composed([str(override.input_line)], config_dir).get(key)
+        else:
+            OmegaConf.update(config, key, None if override.is_delete() else override.value())
+    return config
+
+
 def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Evaluation:
-    given, named = composed(overrides, arguments.config_dir), overridden_keys(overrides)
+    named, folder = overridden_keys(overrides), arguments.config_dir
+    given = (
+        _own_config(arguments.own_run, overrides, folder)
+        if arguments.own_run
+        else composed(overrides, folder)
+    )
     if policy.training.get("env") == given.name:
+        if not arguments.own_run:
+            _note_differences(policy, given, named)
         for key in ("horizon", "discount"):
             if key not in named and key in policy.training:
                 given[key] = policy.training[key]
@@ -107,6 +137,41 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
         seed=config.seed,
         device=device,
         batch=config.batch,
+        margins=arguments.margins,
+    )
+
+
+def _note_differences(policy: Policy, given: DictConfig, named: Sequence[str]) -> None:
+    """A named env is its YAML file, which the user may not expect of the env that the run had too."""
+    then = flattened(
+        {"env": policy.training.get("env_config") or {}, "randomize": policy.training.get("randomize") or {}}
+    )
+    now = flattened(OmegaConf.to_container(given))
+    asked = [name for name in named if name != "env"]
+    changed = [
+        key
+        for key, value in then.items()
+        if now.get(key) != value and not any(f"{key}.".startswith(f"{name}.") for name in asked)
+    ]
+    if changed:
+        warnings.warn(
+            f"env={given.name} takes its YAML file's settings, which differ from the run's in "
+            f"{', '.join(changed)}; leave env= out to score the run's own",
+            stacklevel=1,
+        )
+
+
+def _figures(result: Evaluation) -> dict[str, Any]:
+    """The columns of `--csv`."""
+    figures: dict[str, Any] = {"return": result.mean, "ci95": result.ci95, "episodes": result.episodes}
+    figures |= {"unseen_share": result.unseen_share, "failed_share": result.failed_share}
+    if (margins := result.margins) is None:
+        return figures
+    low, high = margins["gain"] or (None, None)
+    return (
+        figures
+        | {"gain_low": low, "gain_high": high}
+        | {f"{key}_margin": margins[key] for key in ("delay", "load", "noise")}
     )
 
 
@@ -127,6 +192,7 @@ def _described(result: Evaluation) -> str:
     unseen = "" if result.unseen_share is None else f", {result.unseen_share:.2%} of steps in unseen cells"
     lasted = 1.0 if result.lasted is None else result.lasted
     early = f"; episodes last {min(lasted, 0.999):.1%} of the horizon" if lasted < 1 else ""
+    early += "" if result.failed_share is None else f"; {percent(result.failed_share)} fail"
     return f"return {result.mean:.{5 if result.episodes else 9}g} {certainty}{unseen}{early}"
 
 

@@ -68,6 +68,9 @@ def _parser() -> ArgumentParser:
     for command in (evaluate, check, fit, export):
         command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, as for train")
         command.add_argument("--config-dir", "-cd", type=Path, help="a folder with your own env/NAME.yaml")
+    evaluate.add_argument(
+        "--margins", action="store_true", help="also how far gain, delay, load and noise can go"
+    )
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write the results there")
 
     export.add_argument("--format", required=True, choices=list(FORMATS))

@@ -1,5 +1,6 @@
 """A user's project: a folder whose mempi.yaml spares the commands `--config-dir conf` and `env=NAME`."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,9 +22,21 @@ def within_project(words: Sequence[str]) -> list[str]:
         added.append(f"--config-dir={CONFIGS}")
     elif not {str(CONFIGS), f"--config-dir={CONFIGS}"} & {str(Path(word)) for word in words}:
         return list(words)  # another folder of configs does not hold the project's env
-    if env is not None and words[0] in _NEED_AN_ENV and not _CHOOSE_AN_ENV.intersection(keys):
+    has_own_env = words[0] == "evaluate" and any(run_folder_of(Path(word)) for word in words[1:])
+    if (
+        env is not None
+        and words[0] in _NEED_AN_ENV
+        and not has_own_env
+        and not _CHOOSE_AN_ENV.intersection(keys)
+    ):
         added.append(f"env={env}")
     return [*words, *added]
+
+
+def run_folder_of(path: Path) -> Path | None:
+    """path: a run's folder, or the policy.json in it. None if no run's config is stored there."""
+    folder = path.parent if path.name == "policy.json" else path
+    return folder if all(os.path.isfile(folder / name) for name in ("config.yaml", "policy.json")) else None
 
 
 def _default_env() -> str | None:

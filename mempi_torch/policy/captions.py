@@ -1,9 +1,10 @@
 """Words for a policy's axes, bins and entries, shared by `mempi show` and the pictures."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.features import features_of
@@ -102,3 +103,16 @@ def _past_step(interface: Interface, code: int) -> str:
     observation = ", ".join(sensor.describe_bin(next(digits)) for sensor in interface.sensors)
     action = ", ".join(actuator.describe_value(next(digits)) for actuator in actuators)
     return printable(f"{observation}; did {action}" if actuators else observation)
+
+
+def margins_comment(training: Mapping[str, Any], prefix: str) -> str:
+    """The margins that a run measured, as further lines of a comment in C or Python. Empty without them."""
+    words = training.get("margins")
+    if not isinstance(words, Mapping):
+        return ""
+    lines = ["", "Margins in simulation. A tenth of the return is lost beyond any one of these:"]
+    lines += [f"    {name!s:<7}{text}" for name, text in words.items()]
+    # Names and units are the user's, so only letters that end no comment and no string are kept.
+    return "".join(
+        "\n" + (prefix + re.sub(r"[^\w .,:()%^/+-]", "_", line, flags=re.ASCII)).rstrip() for line in lines
+    )

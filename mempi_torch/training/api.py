@@ -20,6 +20,7 @@ from mempi_torch.simulation.rollouts import DEFAULT_BATCH
 from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.export_check import last_check, spare_copy
 from mempi_torch.training.keys import Keys, options_for
+from mempi_torch.training.margins import with_margins
 from mempi_torch.training.source import device_for, require_task, source_record, warn_of_parameters
 from mempi_torch.training.trainer import Trainer
 from mempi_torch.training.values import checked
@@ -95,6 +96,6 @@ def train(
     with noting_warnings(notes), TemporaryDirectory() as folder:
         summary, export = trainer.summary(keys.evaluation_episodes), export_policy(policy, "python", folder)
         summary |= last_check(export, trainer, summary, lambda: untouched) | {"warnings": notes}
-        policy = with_envelope(policy, trainer)
+        policy = with_envelope(with_margins(policy, summary), trainer)
     summary["table_bytes"] = table_bytes(policy)
     return Result(policy, summary, trainer.history, getattr(trainer.learner, "estimates", None))

@@ -17,9 +17,11 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import require
 from mempi_torch.runtime.threads import threads_for
 from mempi_torch.simulation.contract import Simulator
+from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.rollouts import DEFAULT_BATCH
-from mempi_torch.simulation.score import score_policy
+from mempi_torch.simulation.score import Endings, behaviour_of, score_policy
 from mempi_torch.simulation.wrappers.base import unwrapped
+from mempi_torch.training.margins import EPISODE_SHARE, Trials, has_physical_commands
 from mempi_torch.training.source import device_for, source_record
 from mempi_torch.training.values import converted
 
@@ -31,6 +33,8 @@ class Evaluation:
     episodes: how many were sampled; 0 where the result is exact.
     unseen_share: the share of steps in cells that training never met. None if the policy has no record.
     lasted: the episodes' mean length over the horizon, below 1 if some end early. None on a model.
+    failed_share: the share of episodes that end early without reaching a goal. None on a model.
+    margins, margins_in_words: as in summary.json, if they were asked for.
     """
 
     mean: float
@@ -38,6 +42,9 @@ class Evaluation:
     episodes: int
     unseen_share: float | None
     lasted: float | None = None
+    failed_share: float | None = None
+    margins: dict[str, Any] | None = None
+    margins_in_words: dict[str, str] | None = None
 
 
 def evaluate(
@@ -50,6 +57,7 @@ def evaluate(
     seed: int = 0,
     device: str | torch.device = "auto",
     batch: int = DEFAULT_BATCH,
+    margins: bool = False,
 ) -> Evaluation:
     """The policy bins the simulator's readings and commands it exactly as its exports would.
 
@@ -66,6 +74,10 @@ def evaluate(
     horizon = converted(trained.get("horizon") if horizon is None else horizon, int | None, "horizon")
     discount = converted(trained.get("discount") if discount is None else discount, float | None, "discount")
     problem = Problem(source, horizon, discount, None, device_for(device, source, episodes, batch), batch)
+    require(
+        not converted(margins, bool, "margins") or has_physical_commands(problem),
+        "margins need a simulator with physical commands, and these commands are only choices",
+    )
     if problem.model is not None:
         return Evaluation(
             exact_return(policy, problem.model), 0.0, 0, _exact_unseen_share(policy, problem.model)
@@ -73,11 +85,25 @@ def evaluate(
     former = getattr(unwrapped(problem.simulator), "former_names", {})
     _require_same_wiring("reads", policy.interface.inputs, problem.interface.inputs, former)
     _require_same_wiring("commands", policy.interface.actuators, problem.interface.actuators, former)
-    rollouts = problem.rollouts_of(policy.interface)
+    rollouts, endings, found = problem.rollouts_of(policy.interface), Endings(problem.horizon), {}
     with threads_for(problem.is_large(episodes)):
-        score = score_policy(rollouts, policy, episodes, generator_for(problem.device, seed, "evaluate"))
-    unseen, lasted = None if policy.seen is None else score.unseen_share, score.steps / score.episodes
-    return Evaluation(score.mean, score.ci95, score.episodes, unseen, lasted / problem.horizon)
+        generator = generator_for(problem.device, seed, "evaluate")
+        score = score_policy(rollouts, policy, episodes, generator, endings)
+        if margins:
+            behaviour, floor = behaviour_of(policy, rollouts), open_loop(rollouts, seed).random
+            found = Trials(
+                rollouts, problem.ports, behaviour, floor, EPISODE_SHARE * episodes, seed
+            ).margins()
+    return Evaluation(
+        score.mean,
+        score.ci95,
+        score.episodes,
+        None if policy.seen is None else score.unseen_share,
+        score.steps / score.episodes / problem.horizon,
+        endings.failed_share(score),
+        found.get("margins"),
+        found.get("margins_in_words"),
+    )
 
 
 def _as_trained(policy: Policy, source: Simulator | Model) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """How far a plant may differ before a table loses a tenth of its return, counted from a random policy's."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise, product
 from random import Random
 from typing import Any
 
+from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.checks.ports import Ports
@@ -75,6 +77,7 @@ class Trials:
         return {
             "margins": margins,
             "margins_in_words": _in_words(margins, self._rollouts, self._ports),
+            "margin_return": least,
             "margin_curves": {field: sorted(map(list, curve.items())) for field, curve in joined.items()},
         }
 
@@ -190,3 +193,9 @@ def has_physical_commands(problem: Problem) -> bool:
     return bool(unlabelled) and (
         any(a.unit for a in unlabelled) or any(d.is_smooth for d in problem.ports.drives)
     )
+
+
+def with_margins(policy: Policy, summary: Mapping[str, Any]) -> Policy:
+    """They travel with the policy, so that every export can state them."""
+    words = summary.get("margins_in_words")
+    return replace(policy, training=policy.training | {"margins": words}) if words else policy

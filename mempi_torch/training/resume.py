@@ -50,10 +50,8 @@ def version_1_settings(env: Any) -> dict[str, Any]:
     return _AS_IN_VERSION_1.get(str(env.get("_target_")), {}) if isinstance(env, dict) else {}
 
 
-def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
-    """given: what the command line composed. overridden: the keys and groups that it named."""
-    path = Path(str(given.resume)).expanduser() / "config.yaml"
-    require(path.is_file(), f"resume={given.resume}: not a run folder, since it has no config.yaml")
+def stored_config(path: Path) -> dict[str, Any]:
+    """A run's config.yaml, in today's form."""
     try:
         document = yaml.safe_load(path.read_bytes())
         require_known_version(document, "run config", CONFIG_VERSION)
@@ -67,6 +65,15 @@ def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
         document = _ADDED[later] | document
     if version == 1 and former:
         document["env"] |= former
+    return document
+
+
+def resumed_config(given: DictConfig, overridden: Sequence[str]) -> DictConfig:
+    """given: what the command line composed. overridden: the keys and groups that it named."""
+    path = Path(str(given.resume)).expanduser() / "config.yaml"
+    require(path.is_file(), f"resume={given.resume}: not a run folder, since it has no config.yaml")
+    document = stored_config(path)
+    former = version_1_settings(document.get("env"))
     stored, asked = flattened(document), flattened(OmegaConf.to_container(given, resolve=True))
     config = OmegaConf.create(document)
     for key, value in asked.items():

@@ -23,6 +23,7 @@ from mempi_torch.training.envelope import with_envelope
 from mempi_torch.training.examples import examples_of
 from mempi_torch.training.export_check import last_check
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
+from mempi_torch.training.margins import with_margins
 from mempi_torch.training.report.page import importance_of, write_report
 from mempi_torch.training.report.signals import signal_charts
 from mempi_torch.training.resume import flattened, is_changeable
@@ -113,8 +114,8 @@ class Run:
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
             export = self.path / "export" / "policy.py"
             summary |= last_check(export, self.trainer, summary, self._rebuilt)
-            policy = with_envelope(policy, self.trainer)
-        if policy.envelope or policy.dwell_limits:
+            policy = with_envelope(with_margins(policy, summary), self.trainer)
+        if policy.envelope or policy.dwell_limits or summary.get("margins"):
             folder.save_policy(policy)
         summary |= {
             "table_bytes": table_bytes(policy),

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mempi_torch import Memory, train
+from mempi_torch import Memory, Randomized, evaluate, train
 from simulators.balancer_imu import BalancerImu
 from simulators.quadrotor import Quadrotor
 
@@ -13,5 +13,7 @@ from simulators.quadrotor import Quadrotor
     ids=["plain", "filters"],
 )
 def test_a_default_run_earns_nearly_what_ppo_does(robot, memory, ppo):
-    summary = train(robot(), memory=Memory(memory)).summary
+    result = train(robot(), memory=Memory(memory))
+    summary = result.summary
+    assert evaluate(result.policy, Randomized(robot(), delay=1), episodes=200).mean > 0.9 * ppo
     assert summary["return"] > 0.96 * ppo and summary["export_agrees"] and not summary["warnings"]

@@ -16,7 +16,7 @@ from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.objective import Objective
 from mempi_torch.simulation.open_loop import OpenLoop, open_loop
-from mempi_torch.simulation.score import Score
+from mempi_torch.simulation.score import Endings, Score
 from mempi_torch.training import verdict
 
 pytestmark = [pytest.mark.usefixtures("small_samples"), pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -98,16 +98,25 @@ def test_a_motor_that_is_far_too_weak_is_named():
     ],
 )
 def test_reaching_a_goal_early_is_no_failure(usual, last, always_ends, said):
-    endings = verdict.Endings(100, 100 * last, 100 * (last + 9 * usual))
+    endings = Endings(50, [last] * 100, 100 * (last + 9 * usual))
     found = list(
         verdict.on_endings(Score(100, 0, 0, 1000), endings, OpenLoop(0, 0, 0, [], always_ends, 0), 50)
     )
     assert [said in sentence for sentence in found] == [True] * bool(said)
 
 
+@pytest.mark.parametrize(
+    ("usual", "lasts", "failed"),
+    [(1, [1, 0], 0.5), (0, [1, 0], 0.25), (-1, [-1, -1], 0), (-1, [100, -100], 0.25)],
+    ids=["falls", "a prize and a hole", "a maze", "a landing and a crash"],
+)
+def test_the_share_that_fails_leaves_out_goals(usual, lasts, failed):
+    assert Endings(50, lasts, sum(lasts) + 118 * usual).failed_share(Score(4, steps=120)) == failed
+
+
 def test_episodes_that_end_at_once_point_to_the_units():
     score, baseline = Score(100, 0.5, 0, 100), OpenLoop(0, 0, 0, [], True, 0)
-    (said,) = verdict.on_endings(score, verdict.Endings(100, 50, 50), baseline, 50)
+    (said,) = verdict.on_endings(score, Endings(50, [0.5] * 100, 50), baseline, 50)
     assert "last 1 of 50 steps" in said and "time step is in seconds" in said
 
 
@@ -196,6 +205,17 @@ def test_the_long_trial_ends_early_only_where_the_rest_would_be_the_same(plant, 
     found = endurance_of(Problem(plant), Rule(lambda x: x.long() * 0), 0, Settings())
     ran = (plant.last_stage + 1) / 50
     assert found.lasting == pytest.approx(lasting, abs=0.05) and (ran == horizons if horizons else ran > 2)
+
+
+@pytest.mark.parametrize(
+    ("plant", "said"),
+    [({"leak": 0.2, "noise": 1, "hazard": 1e-3}, "nothing drifts"), ({"drift": 0.0095}, "something drifts")],
+)
+def test_drift_is_not_blamed_for_falls_that_come_by_chance(plant, said):
+    (warning,) = verdict.on_endurance(
+        endurance_of(Problem(Creeping(**plant)), Rule(lambda x: x.long() * 0), 0, Settings()), []
+    )
+    assert said in warning
 
 
 def test_a_horizon_of_one_step_lasts_like_any_other():

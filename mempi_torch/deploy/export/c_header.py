@@ -18,7 +18,7 @@ from mempi_torch.deploy.export.c_trees import PackedTrees, float_trees, integer_
 from mempi_torch.deploy.export.plan import Plan
 from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import TURN, as_ratio
-from mempi_torch.policy.captions import filter_name
+from mempi_torch.policy.captions import filter_name, margins_comment
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.table import Policy
@@ -69,6 +69,7 @@ class Header:
             "functions": "\n\n".join(map(self.printer.function, plan.functions)),
         }
         checksum = zlib.crc32("".join([self._name, *parts.values()]).encode())
+        fields["margins"] = margins_comment(plan.policy.training, " * ")
         fields["guard"] = f"{self._upper}_H_{checksum:08X}"
         fields["table_bytes"] = max(table.values.nbytes for table in self.tables)
         return fill_template(__package__, "policy.h", plan.interface.is_learned, *sections, **fields, **parts)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mempi_torch.deploy.export.arithmetic import Table
 from mempi_torch.deploy.export.plan import Plan
+from mempi_torch.policy.captions import margins_comment
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy.tree import Tree
 from mempi_torch.runtime.templates import fill_template
@@ -31,6 +32,7 @@ def python_module(policy: Policy, name: str) -> list[bytes]:
         policy.tree is not None,
         *["filters"] * bool(policy.interface.filters),
         name=name,
+        margins=margins_comment(policy.training, ""),
         time_step=policy.time_step,
         readings=ascii(tuple((sensor.name, sensor.unit) for sensor in inputs)),
         commands=ascii(tuple((actuator.name, actuator.unit) for actuator in actuators)),

@@ -8,13 +8,15 @@ def outcome_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     """Of an older summary, those that it has the figures for."""
     rows = {"export": _export(summary)} if "export_agrees" in summary else {}
     if "held_return" in summary:
-        rows["episodes"] = f"last {summary['episode_length']:,.4g} steps on average"
+        failed = f"{percent(summary['failed_share'])} fail; they " if "failed_share" in summary else ""
+        rows["episodes"] = f"{failed}last {summary['episode_length']:,.4g} steps on average"
         if summary["lasting_share"] is not None:
             rows["episodes"] += (
                 f", and {summary['lasting_share']:.0%} of the full ones go on past the horizon"
             )
         held, random = summary["held_return"], summary["random_return"]
         rows["baselines"] = f"{held:.5g} for one command held, {random:.5g} for random ones"
+    rows |= margin_rows(summary)
     if "stochastic_return" in summary:
         rows["unrounded"] = f"{summary['stochastic_return']:.7g} for the stochastic policy behind the table"
     if summary.get("gap") is not None:
@@ -26,6 +28,17 @@ def outcome_rows(summary: Mapping[str, Any]) -> dict[str, str]:
             f"the policy takes {gaps['share_of_policy_steps']:.1%} of its steps without data"
         )
     return rows
+
+
+def margin_rows(summary: Mapping[str, Any]) -> dict[str, str]:
+    words = summary.get("margins_in_words") or {}
+    title = {"margins": "a tenth of the return is lost beyond any one of these"} if words else {}
+    return title | {f"  {name}": text for name, text in words.items()}
+
+
+def percent(share: float) -> str:
+    """A rare failure is never rounded to none."""
+    return f"{max(share, 0.001):.1%}" if share else "0%"
 
 
 def _export(summary: Mapping[str, Any]) -> str:

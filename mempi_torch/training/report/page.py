@@ -34,6 +34,12 @@ _PHASES = {
     "copy": "its copy as a table",
     "policy_iteration": "after policy iteration",
 }
+_AXES = {
+    "gain": "gain, as a multiple of the modelled one",
+    "delay": "further delay, in steps",
+    "load": "steady load, as a share of the largest command",
+    "noise": "further noise, as a share of a reading's change in a step",
+}
 _NOTABLE = 0.01  # of the return above that of random commands
 _MOST_RULES = 16  # cells
 
@@ -64,7 +70,7 @@ def write_report(
         figures="".join(
             f"<div><b>{value}</b>{caption}</div>" for value, caption in _figures(policy, summary)
         ),
-        signals=_signals(policy, signals),
+        signals=_signals(policy, signals) + _margins(summary),
         in_words=_in_words(policy),
         training=_section("Learning curve", _figure(_learning(history, summary))) + training,
         summary=_table(summary),
@@ -166,6 +172,25 @@ def _signals(policy: Policy, charts: Sequence[Chart]) -> str:
         notes.append(f"At most {MOST_SENSORS} sensors and {MOST_ACTUATORS} actuators are shown.")
     plots = strips and f'<p class="legend">{switches}</p><div class="strips">{strips}</div>'
     return _section("Readings, commands and reward", f'<div id="signals">{plots}</div>', " ".join(notes))
+
+
+def _margins(summary: Mapping[str, Any]) -> str:
+    curves, figures = summary.get("margin_curves") or {}, []
+    for name, curve in curves.items():
+        least = [(x, summary["margin_return"]) for x, _ in (curve[0], curve[-1])]
+        figures.append(
+            _figure(line_chart({"the table": curve, "a tenth lost": least}, _AXES[name], "return"))
+        )
+    note = "One thing differs at a time, on the same episodes."
+    sections = _section("Margins", f'<div class="pair">{"".join(figures)}</div>' if figures else "", note)
+    if corner := summary.get("worst_corner"):
+        rows = {
+            name: f"{low:.4g} to {high:.4g}; worst at {corner['values'][name]:.4g}"
+            for name, (low, high) in summary["trained_ranges"].items()
+        }
+        note = f"The worst of {corner['tried']} corners of these ranges earns {corner['return']:.5g}."
+        sections += _section("Ranges trained over", _table(rows), note)
+    return sections
 
 
 def _in_words(policy: Policy) -> str:
