@@ -33,7 +33,7 @@ class LearnerConfig:
     held_updates: int = 15  # in the first so many, random draws are held for many steps, to reach far
 
     doubt_epochs: int = 3  # at least so many passes once there is doubt
-    doubt_iterations: int = 5  # by which doubt lengthens the annealing
+    doubt_iterations: int = 5  # by which doubt lengthens the annealing, at least
     doubt_cost: float = 0.03  # of the gain, which doubt may cost the teacher on the user's own simulator
 
     # Copy: DAgger fits trees to the teacher.

@@ -83,14 +83,17 @@ class LearnedCells(Learner):
     def iterate(self) -> Metrics:
         """One iteration of the present phase. `Progress` says when each gives way to the next."""
         self.experience.begin(self.iteration, self.progress)
-        if self.progress.phase in (SEARCH, WIDEN, ANNEAL):
-            metrics = self._teach()
-        elif self.progress.phase == COPY:
-            metrics = self._copy()
-        elif self.progress.phase == PRUNE:
-            metrics = self._prune()
-        else:
-            metrics = self._improve()
+        if self.progress.floor == inf:
+            self._score_blind_commands()
+        with self.teaching.widening.applied():
+            if self.progress.phase in (SEARCH, WIDEN, ANNEAL):
+                metrics = self._teach()
+            elif self.progress.phase == COPY:
+                metrics = self._copy()
+            elif self.progress.phase == PRUNE:
+                metrics = self._prune()
+            else:
+                metrics = self._improve()
         self.total(Score(steps=self.experience.steps))
         self.converged, self._sketch = self.progress.phase == DONE, None
         if self.ranks.size > 1:  # so that the leader's checkpoint holds all that any rank knows
@@ -99,11 +102,6 @@ class LearnedCells(Learner):
 
     def _teach(self) -> Metrics:
         """Some updates of the network, by PPO."""
-        if self.progress.floor == inf:
-            blind = open_loop(self.problem.as_given.rollouts, self.settings.seed)
-            floor, held = self.ranks.from_leader([blind.random, blind.held])
-            self.progress = replace(self.progress, floor=floor, held=held)
-            self.experience.steps += blind.steps
         scaling = self._scaling
         self.progress, practice = self.teaching.iterate(
             self.progress, self._price, self._clock, self.time_is_up
@@ -195,6 +193,12 @@ class LearnedCells(Learner):
         )
         taught = now.latest if now.network > -inf else -inf
         return Diagnosis(taught, self.needs_memory, [sensors[feature.sensor].name for feature in leans])
+
+    def _score_blind_commands(self) -> None:
+        blind = open_loop(self.problem.as_given.rollouts, self.settings.seed)
+        floor, held = self.ranks.from_leader([blind.random, blind.held])
+        self.progress = replace(self.progress, floor=floor, held=held)
+        self.experience.steps += blind.steps
 
     def _score_teacher(self, targets: list[str]) -> None:
         outcomes = self.experience.score([network_choice(self.teacher, target) for target in targets])

@@ -21,6 +21,7 @@ _RANGE_STEP, _DOUBT_STEP = 0.25, 0.5  # shares of the whole
 # Shares of the gain:
 _HOLDS = 0.15  # a teacher that has lost less than this meets wider plants at once
 _RISE = 0.01  # less is no progress
+_ROOM = 0.1, 0.25  # the user's ranges leave room for all doubt if they lose the first, and none at the second
 _NARROWER = 0.4  # what is left of a kind of doubt that cost too much. After a second time, nothing is.
 
 
@@ -50,7 +51,7 @@ class Widening:
         self._doubted = simulator if isinstance(simulator, Doubted) else None
         given = self._doubted and self._doubted.nominal
         self._ranged = given if isinstance(given, Randomized) and given.ranges() else None
-        scale = 0.0 if self._doubted is None else self._doubted.scale
+        scale = self._scale = 0.0 if self._doubted is None else self._doubted.scale
         self._now = _State((scale,) * len(Widths._fields), 0.0 if self._ranged else 1.0)
 
     @property
@@ -60,19 +61,19 @@ class Widening:
     @contextmanager
     def applied(self, widths: Widths | None = None) -> Iterator[None]:
         """The plants of the moment, or the user's whole ranges with the given doubt."""
-        self._set(self._now.spread if widths is None else 1.0, widths or self.widths)
+        before = None if self._ranged is None else self._ranged.spread
+        self._set(self._now.spread if widths is None else None, widths or self.widths)
         try:
             yield
         finally:
-            self._set(1.0, self.widths)
+            self._set(before, self.widths)
 
     def after_search(self, teacher: Teacher, progress: Progress) -> Progress:
         """progress: at the start of annealing, which then waits until the plants are wide."""
         if self._doubted is None:
             return progress
-        self._widen(teacher)
-        extra = min(self._experience.config.doubt_iterations, self._most // 2)
-        return replace(progress.entering(WIDEN), anneal_length=progress.anneal_length + extra)
+        self._widen(teacher, progress)
+        return progress.entering(WIDEN)
 
     def after_iteration(self, teacher: Teacher, progress: Progress, mean: float, clock: float) -> Progress:
         """Widen further once the return holds or has stopped rising. clock: the share of `minutes` gone."""
@@ -83,13 +84,16 @@ class Widening:
         holds = mean >= progress.record - _HOLDS * gain
         if progress.done >= self._most or clock >= WIDEN_TIME:
             while self._now.doubt < 1:
-                self._widen(teacher)
+                self._widen(teacher, progress)
         elif rose and not holds:
             return progress
         elif now.doubt < 1:
-            self._widen(teacher)
+            self._widen(teacher, progress)
             return progress
-        return replace(progress.entering(ANNEAL), anneal_began=clock)
+        # Most of what wide plants ask is learned while annealing, so it takes the longer the harder they were.
+        extra = max(self._experience.config.doubt_iterations, progress.done * 3 // 2)
+        length = progress.anneal_length + min(extra, 2 * (self._most - 1))
+        return replace(progress.entering(ANNEAL), anneal_length=length, anneal_began=clock)
 
     def after_annealing(self, teacher: Teacher, progress: Progress, clock: float) -> Progress:
         """If the doubt cost too much on the user's own simulator, narrow its worst kind and widen anew."""
@@ -101,16 +105,20 @@ class Widening:
         teacher.restore(now.undoubted)
         kinds = {kind: width for kind, width in self.widths._asdict().items() if width}
         worst = min(kinds, key=lambda kind: self._return(teacher, none._replace(**{kind: kinds[kind]})))
-        was_whole = self._doubted is not None and kinds[worst] == self._doubted.scale
+        was_whole = kinds[worst] > _NARROWER * self._scale
         widths = self.widths._replace(**{worst: kinds[worst] * _NARROWER * was_whole})
         self._now = replace(now, widths=tuple(widths), doubt=_DOUBT_STEP, best=-inf)
-        return progress.entering(WIDEN)
+        return replace(progress.entering(WIDEN), anneal_length=2)
 
-    def _widen(self, teacher: Teacher) -> None:
+    def _widen(self, teacher: Teacher, progress: Progress) -> None:
         now = replace(self._now, best=-inf)
         if now.spread < 1:
             self._now = replace(now, spread=now.spread + _RANGE_STEP)
             return
+        if not now.doubt and self._ranged and self._now.best > -inf:
+            lost = (progress.record - self._now.best) / (progress.gain or 1)
+            room = min(max((_ROOM[1] - lost) / (_ROOM[1] - _ROOM[0]), 0), 1)
+            now = replace(now, widths=tuple(Widths(*now.widths).scaled(room)))
         if not now.doubt:
             now = replace(now, undoubted=teacher.state(), reference=self._return(teacher, Widths(0, 0, 0)))
         self._now = replace(now, doubt=now.doubt + _DOUBT_STEP)
@@ -121,7 +129,7 @@ class Widening:
             choices = [network_choice(teacher, target) for target in (MEAN, MODE)]
             return float(self._experience.score(choices, always_alike=True).returns.mean(0).max())
 
-    def _set(self, spread: float, widths: Widths) -> None:
+    def _set(self, spread: float | None, widths: Widths) -> None:
         if self._doubted is not None:
             self._doubted.set_widths(widths)
         if self._ranged is not None:
@@ -132,4 +140,4 @@ class Widening:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._now = _State(**state)
-        self._set(1.0, self.widths)
+        self._set(None, self.widths)

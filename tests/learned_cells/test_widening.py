@@ -39,11 +39,11 @@ class Slider(Simulator):
         return Step(state, state, -state[:, 0].abs())
 
 
-def taught(simulator, **settings):
+def taught(simulator, updates):
     """A trainer whose teacher is finished."""
-    learner = {"updates": 3, "doubt_iterations": 0}
+    learner = {"updates": updates, "doubt_iterations": 0}
     options = StateInformedOptions(patience=1, max_iterations=12)
-    trainer = Trainer(Problem(simulator), "state_informed", Settings(learner=learner, **settings), options)
+    trainer = Trainer(Problem(simulator), "state_informed", Settings(learner=learner), options)
     while trainer.learner.progress.phase != "copy":
         trainer.step()
     return trainer
@@ -51,7 +51,7 @@ def taught(simulator, **settings):
 
 def test_a_kind_of_doubt_that_the_robot_cannot_bear_is_dropped():
     # With late answers it would learn to pass, and so earn 25.
-    trainer = taught(Echo())
+    trainer = taught(Echo(), 10)
     widths = trainer.learner.teaching.widening.widths
     assert (widths.gain, widths.delay < 0.5) == (1, True) and trainer.history[-1]["return/guide"] > 48
 
@@ -59,9 +59,9 @@ def test_a_kind_of_doubt_that_the_robot_cannot_bear_is_dropped():
 def test_the_users_ranges_come_in_gradually_and_are_whole_outside_training(monkeypatch):
     monkeypatch.setattr(Slider, "spans", ())
     ranged = Randomized(Slider(), {"gain": [0.6, 1.4]})
-    widening = taught(ranged).learner.teaching.widening
-    assert [span for span, _ in groupby(Slider.spans)][-5:] == [1.0, 1.1, 1.2, 1.3, 1.4]
-    assert (ranged.spread, widening.widths) == (1, (1, 1, 1))
+    widening = taught(ranged, 3).learner.teaching.widening
+    assert [span for span, _ in groupby(Slider.spans)][-3:] == [1.0, 1.2, 1.4]
+    assert (ranged.spread, widening.widths) == (None, (1, 1, 1))
 
 
 def test_robust_is_refused_where_it_cannot_apply():

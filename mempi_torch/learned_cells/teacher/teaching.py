@@ -62,8 +62,7 @@ class Teaching:
         teacher.least = before.held / horizon if before.ignores_costs else None
         config = experience.config
         teacher.epochs = max(config.epochs, config.doubt_epochs * any(self.widening.widths))
-        with self.widening.applied():
-            practice = self._practise(price, lambda part: before.annealed(part, clock()), time_is_up)
+        practice = self._practise(price, lambda part: before.annealed(part, clock()), time_is_up)
         if (score := practice.score) is None:
             return before, practice
         if before.phase == WIDEN:

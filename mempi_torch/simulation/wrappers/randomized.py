@@ -20,6 +20,7 @@ from mempi_torch.simulation.wrappers.derived import Derived
 from mempi_torch.simulation.wrappers.sensor_faults import SensorFaults
 
 MAX_DELAY = 64  # steps
+_OVERSHOOT = 2  # puts half of the draws at the ends of their range, where a table fails first
 
 
 class Randomized(Wrapper):
@@ -35,6 +36,8 @@ class Randomized(Wrapper):
 
     Behind the wrapped state come what the faults remember, the delay, the commands on their way, and the
     drawn parameters. So an episode keeps its robot when it is restarted, and a critic sees which.
+
+    While it trains, the learner of cells sets `spread`, from 0 for the middle of each range to 1 for all of it.
     """
 
     def __init__(
@@ -70,7 +73,7 @@ class Randomized(Wrapper):
         delay_bins = self._delay_bins()
         self.front, self.back = len(delay_bins), sum(self._widths)
         self.state_bins = [*delay_bins, *simulator.state_bins] if simulator.state_bins else ()
-        self.spread = 1.0  # the share of each range, about its middle, that acts. Training widens it to 1.
+        self.spread: float | None = None
         self._corners: Sequence[Sequence[int]] | None = None
         self._derived = Derived(simulator, self._ranges)
         self._latest: Tensor | None = None  # the state whose parameters the wrapped simulator holds
@@ -184,10 +187,11 @@ class Randomized(Wrapper):
         )
 
     def _acting(self, drawn: Tensor, low: float, high: float, whole: bool = False) -> Tensor:
-        if self.spread == 1:
+        if self.spread is None:
             return drawn
-        nearer = (low + high) / 2 * (1 - self.spread) + drawn * self.spread
-        return nearer.round() if whole else nearer
+        middle = (low + high) / 2
+        shifts = (drawn - middle) * self.spread
+        return (middle + shifts).round() if whole else (middle + _OVERSHOOT * shifts).clamp(low, high)
 
     def _state(
         self, own: Tensor, faults: list[Tensor], delay: Tensor, waiting: Tensor, drawn: Tensor
