@@ -90,7 +90,7 @@ class Widening:
         elif now.doubt < 1:
             self._widen(teacher, progress)
             return progress
-        # Most of what wide plants ask is learned while annealing, so it takes the longer the harder they were.
+        # Most of what wide plants ask is learned while annealing, so harder ones get longer for it.
         extra = max(self._experience.config.doubt_iterations, progress.done * 3 // 2)
         length = progress.anneal_length + min(extra, 2 * (self._most - 1))
         return replace(progress.entering(ANNEAL), anneal_length=length, anneal_began=clock)

@@ -37,7 +37,7 @@ class Randomized(Wrapper):
     Behind the wrapped state come what the faults remember, the delay, the commands on their way, and the
     drawn parameters. So an episode keeps its robot when it is restarted, and a critic sees which.
 
-    While it trains, the learner of cells sets `spread`, from 0 for the middle of each range to 1 for all of it.
+    While it trains, the learner of cells sets `spread`: from 0, the middle of each range, to 1, all of it.
     """
 
     def __init__(
