@@ -23,7 +23,7 @@ def robot_fields(given: Path, folder: Path) -> tuple[dict[str, str], dict[Path, 
     entries = [f"# {remark}.\n{_as_yaml(key, value)}" for key, (value, remark) in settings.items()]
     reward, failed = _task(draft)
     fields = {"settings": indent("".join(entries).rstrip(), "  "), "reward": indent(reward, " " * 8)}
-    return fields | {"failed": failed}, files
+    return fields | {"failed": indent(failed, " " * 8)}, files
 
 
 def _as_yaml(key: str, value: Any) -> str:
@@ -39,17 +39,21 @@ def _as_yaml(key: str, value: Any) -> str:
 
 
 def _task(draft: Draft) -> tuple[str, str]:
-    """The body of `reward`, and what `failed` returns."""
+    """The bodies of `reward` and of `failed`."""
     if draft.joint is None:
         lines = [
-            '"""To begin with: stay upright, and keep still."""',
+            "# To begin with: stay upright, and keep still.",
             f"body = robot.body({draft.body!r})",
             "return 1 / (1 + (body.tilt / 0.2).square() + body.velocity.square().sum(1))",
         ]
-        return "\n".join(lines), f"robot.body({draft.body!r}).tilt > 0.8"
+        failed = [
+            "outside = super().failed(robot)  # outside env.bounds; None if there are none",
+            f"return robot.body({draft.body!r}).tilt > 0.8 if outside is None else outside",
+        ]
+        return "\n".join(lines), "\n".join(failed)
     lines = [
-        '"""To begin with: hold one joint where the file has it."""',
+        "# To begin with: hold one joint where the file has it.",
         f"joint, target = robot.joint({draft.joint!r}), {draft.target!r}",
         "return 1 / (1 + ((joint.position - target) / 0.2).square() + (joint.speed / 5).square())",
     ]
-    return "\n".join(lines), "super().failed(robot)  # outside env.bounds"
+    return "\n".join(lines), "return super().failed(robot)  # outside env.bounds"

@@ -7,9 +7,11 @@ import mujoco
 import numpy as np
 
 from mempi_torch.envs.robots import geometry
+from mempi_torch.envs.robots.limits import looks_like_degrees
+from mempi_torch.envs.robots.motors import Gain, Input, Motors, Response, legacy_responses
 from mempi_torch.envs.robots.mounting import ON_JOINTS
-from mempi_torch.envs.robots.robot_file import RobotFile, unused
-from mempi_torch.envs.robots.settings import by_name, listed, number, positive, require_among
+from mempi_torch.envs.robots.robot_file import RobotFile
+from mempi_torch.envs.robots.settings import by_name, listed, number, positive, require_among, unused
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.config_entries import entry_settings
 from mempi_torch.runtime.errors import MempiError, require
@@ -51,6 +53,18 @@ def add_motors(file: RobotFile, given: object) -> None:
             motor.gear, motor.ctrlrange = [0, 0, 1, 0, 0, number(torque, key) / thrust], [0, thrust]
 
 
+def keep_first_inputs(file: RobotFile) -> None:
+    """A <pid> takes a position and a speed by default. MuJoCo holds an input that is left out at 0."""
+    default = int(Input.mjINPUT_POS) | int(Input.mjINPUT_VEL)
+    for motor in file.spec.actuators:
+        inputs = motor.ctrlspec or default * (motor.gaintype == Gain.mjGAIN_PID)
+        if motor.gaintype in (Gain.mjGAIN_PID, Gain.mjGAIN_DCMOTOR) and inputs.bit_count() > 1:
+            motor.ctrlspec = inputs & -inputs
+            file.notes.assumptions.append(
+                f"{motor.name} is commanded by its first input, and the others are 0"
+            )
+
+
 def require_motors(file: RobotFile, model: mujoco.MjModel) -> None:
     require(
         model.nu == model.nactuator == model.nout,
@@ -70,22 +84,55 @@ def require_motors(file: RobotFile, model: mujoco.MjModel) -> None:
         raise MempiError(f"{file.path} has no motor; add {remedy}")
 
 
-def control_range(model: mujoco.MjModel, motor: int) -> np.ndarray | None:
-    """Its ctrlrange, or else what the limits of its force or of its joint allow."""
+def control_range(model: mujoco.MjModel, motor: int, response: Response) -> np.ndarray | None:
+    """Its ctrlrange, or else what the limits of its joint or of its force allow."""
     if model.actuator_ctrllimited[motor]:
         return model.actuator_ctrlrange[motor]
-    joint, gear = _joint_of(model, motor), model.actuator_gear[motor, 0]
-    if _is_servo(model, motor) and joint is not None:
-        limited = model.jnt_limited[joint]
-        if limited or geometry.is_hinge(model, joint):
-            return np.sort(gear * (model.jnt_range[joint] if limited else np.array([-np.pi, np.pi])))
-    gain = model.actuator_gainprm[motor, 0]
-    if not model.actuator_biasprm[motor].any() and gain:
-        if model.actuator_forcelimited[motor]:
-            return np.sort(model.actuator_forcerange[motor] / gain)
-        if joint is not None and model.jnt_actfrclimited[joint] and gear:
-            return np.sort(model.jnt_actfrcrange[joint] / (gain * gear))
-    return None
+    if response.is_servo:
+        return _joint_range(model, motor, response)
+    # A velocity servo is still of use beyond the speed at which it would stall.
+    return (
+        None if response.damping and not _takes_volts(model, motor) else _force_range(model, motor, response)
+    )
+
+
+def _joint_range(model: mujoco.MjModel, motor: int, servo: Response) -> np.ndarray | None:
+    """The controls that send a servo to the limits of its joint, or half a turn either way."""
+    joint = _joint_of(model, motor)
+    if joint is None or not (model.jnt_limited[joint] or geometry.is_hinge(model, joint)):
+        return None
+    ends = model.jnt_range[joint] if model.jnt_limited[joint] else np.array([-np.pi, np.pi])
+    return np.sort(servo.holding(model.actuator_gear[motor, 0] * ends))
+
+
+def _force_range(model: mujoco.MjModel, motor: int, response: Response) -> np.ndarray | None:
+    """The controls at which a motor at rest meets the tightest limit on its force."""
+    joint, gear, target = (
+        _joint_of(model, motor),
+        model.actuator_gear[motor, 0],
+        model.actuator_trnid[motor, 0],
+    )
+    limits = [model.actuator_forcerange[motor]] if model.actuator_forcelimited[motor] else []
+    if gear and joint is not None and model.jnt_actfrclimited[joint]:
+        limits.append(model.jnt_actfrcrange[joint] / gear)
+    if (
+        model.actuator_trntype[motor] == int(mujoco.mjtTrn.mjTRN_TENDON)
+        and model.tendon_actfrclimited[target]
+    ):
+        limits.append(model.tendon_actfrcrange[target])
+    if not limits or not response.gain:
+        return None
+    return _overlap(*(np.sort((limit - response.bias) / response.gain) for limit in limits))
+
+
+def _overlap(*ranges: np.ndarray) -> np.ndarray:
+    lows, highs = np.transpose(ranges)
+    return np.array([lows.max(), highs.min()])
+
+
+def _takes_volts(model: mujoco.MjModel, motor: int) -> bool:
+    is_dc = model.actuator_gaintype[motor] == int(Gain.mjGAIN_DCMOTOR)
+    return bool(is_dc and model.actuator_ctrlspec[motor] == int(Input.mjINPUT_VOLTAGE))
 
 
 def _joint_of(model: mujoco.MjModel, motor: int) -> int | None:
@@ -94,14 +141,11 @@ def _joint_of(model: mujoco.MjModel, motor: int) -> int | None:
     return joint if on_scalar else None
 
 
-def _is_servo(model: mujoco.MjModel, motor: int) -> bool:
-    """Whether its control is a position."""
-    gain, integrates = model.actuator_gainprm[motor, 0], int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
-    return (
-        gain != 0
-        and model.actuator_biasprm[motor, 1] == -gain
-        and model.actuator_dyntype[motor] != integrates
-    )
+def _home_lengths(model: mujoco.MjModel) -> np.ndarray:
+    data = geometry.at_home(model)
+    for stage in (mujoco.mj_comPos, mujoco.mj_tendon, mujoco.mj_transmission):
+        stage(model, data)
+    return data.actuator_length.copy()
 
 
 class Commands:
@@ -112,8 +156,17 @@ class Commands:
     targets: the goal's positions by joint. A position servo can be sent exactly there.
     """
 
-    def __init__(self, model: mujoco.MjModel, given: object, targets: Mapping[str, float]) -> None:
-        self._model, self._targets = model, targets
+    def __init__(
+        self,
+        file: RobotFile,
+        model: mujoco.MjModel,
+        motors: Motors,
+        given: object,
+        targets: Mapping[str, float],
+    ) -> None:
+        self._file, self._model, self._targets = file, model, targets
+        self._responses = legacy_responses(model) if file.legacy else motors.responses
+        self._lengths = _home_lengths(model)
         self._motors = {model.actuator(k).name: k for k in range(model.nu)}
         entries = by_name(given, "env.commands", "{motor: [-1, 0, 1]}", may_list=True)
         entries = entries or dict.fromkeys(self._motors)
@@ -121,6 +174,7 @@ class Commands:
         self.actuators = [self._actuator(row, *entry) for row, entry in enumerate(entries.items())]
         self.idle = np.array([self._rest(k) for k in range(model.nu)]) * ~self.mixing.any(0)
         self.safe = np.array([actuator.safe for actuator in self.actuators]) @ self.mixing + self.idle
+        self._note_powerless()
 
     def _actuator(self, row: int, name: str, entry: Any) -> Actuator:
         key = f"env.commands.{name}"
@@ -142,27 +196,60 @@ class Commands:
                 low - 1e-6 * (high - low) <= min(values) and max(values) <= high + 1e-6 * (high - low),
                 f"{key}: the motor takes values from {low:g} to {high:g}, and would clip the others",
             )
+        if (useful := self._unsaturated(first)) is not None:
+            sent = np.array(actuator.values) * factor
+            if len(np.unique(sent.clip(*useful).round(12))) < len(sent):
+                self._file.notes.doubts.append(
+                    f"{key}: the force limit makes values alike below {useful[0]:g}, and above {useful[1]:g}"
+                )
         return (
             Actuator(name, values, unit, safe=self._rest(first) / factor) if self._rest(first) else actuator
         )
 
-    def _levels(self, motor: int) -> np.ndarray:
-        model, ends = self._model, control_range(self._model, motor)
+    def _ends(self, motor: int) -> np.ndarray:
+        """The range of the default commands."""
+        model, notes, response = self._model, self._file.notes, self._responses[motor]
+        name, ends = model.actuator(motor).name, control_range(model, motor, response)
         if ends is None:
             each = (
-                f"{one}: {'[-1, 0, 1]' if control_range(model, k) is None else 'null'}"
+                f"{one}: {'[-1, 0, 1]' if control_range(model, k, self._responses[k]) is None else 'null'}"
                 for one, k in self._motors.items()
             )
             raise MempiError(
                 f"the actuator {model.actuator(motor).name!r} has no ctrlrange; give it one, or list what it "
                 f"may be told, as in 'env.commands={{{', '.join(each)}}}'"
             )
-        if _is_servo(model, motor):
+        if self._file.legacy:
+            return ends
+        if (useful := self._unsaturated(motor)) is not None and np.ptp(
+            _overlap(ends, useful)
+        ) < 0.999 * np.ptp(ends):
+            ends = _overlap(ends, useful)
+            notes.assumptions.append(
+                f"{name} is told {ends[0]:g} to {ends[1]:g}, beyond which its force is limited"
+            )
+        elif self._unit(motor) == "rad" and looks_like_degrees(*ends):
+            notes.doubts.append(
+                f"the ctrlrange of {name}, {ends[0]:g} to {ends[1]:g}, is in rad but looks like degrees; its "
+                "commands are converted, and env.commands replaces them"
+            )
+            ends = np.radians(ends)
+        elif _takes_volts(model, motor) and not model.actuator_ctrllimited[motor]:
+            notes.assumptions.append(f"{name} has no ctrlrange; {ends[1]:g} V give its most torque at rest")
+        return ends
+
+    def _unsaturated(self, motor: int) -> np.ndarray | None:
+        """The controls beyond which the force is the same, whatever the robot's position and speed."""
+        response = self._responses[motor]
+        return None if response.stiffness or response.damping else _force_range(self._model, motor, response)
+
+    def _levels(self, motor: int) -> np.ndarray:
+        model, ends, response = self._model, self._ends(motor), self._responses[motor]
+        if response.is_servo:
             levels, centre = np.linspace(ends[0], ends[1], len(_SHARES)), self._rest(motor)
             if (joint := _joint_of(model, motor)) is not None and model.joint(joint).name in self._targets:
-                centre = np.clip(
-                    self._targets[model.joint(joint).name] * model.actuator_gear[motor, 0], *ends
-                )
+                length = self._targets[model.joint(joint).name] * model.actuator_gear[motor, 0]
+                centre = np.clip(response.holding(length), *ends)
             if ends[0] < centre < ends[1]:
                 levels = centre + _SHARES * np.where(_SHARES < 0, centre - ends[0], ends[1] - centre)
         elif ends[0] < 0 < ends[1]:
@@ -172,18 +259,31 @@ class Commands:
         return np.unique([float(f"{level:.7g}") for level in levels])
 
     def _rest(self, motor: int) -> float:
-        """0, or the control with which a servo holds the file's pose."""
-        model = self._model
-        rest = model.actuator_length0[motor] if _is_servo(model, motor) else 0.0
+        """0, or the control with which a servo holds the pose in which episodes begin."""
+        model, response = self._model, self._responses[motor]
+        rest = response.holding(self._lengths[motor]) if response.is_servo else 0.0
         return float(
             np.clip(rest, *model.actuator_ctrlrange[motor]) if model.actuator_ctrllimited[motor] else rest
         )
 
     def _unit(self, motor: int) -> str:
-        model, joint = self._model, _joint_of(self._model, motor)
-        if joint is None or model.actuator_gear[motor, 0] != 1:
+        model, joint, response = self._model, _joint_of(self._model, motor), self._responses[motor]
+        if _takes_volts(model, motor) and not self._file.legacy:
+            return "V"
+        if joint is None or model.actuator_gear[motor, 0] != 1 or response.bias:
             return ""
-        if _is_servo(model, motor):
-            return "rad" if geometry.is_hinge(model, joint) else "m"
-        is_effort = model.actuator_gainprm[motor, 0] == 1 and not model.actuator_biasprm[motor].any()
-        return ("N m" if geometry.is_hinge(model, joint) else "N") * bool(is_effort)
+        if response.is_servo:
+            return ("rad" if geometry.is_hinge(model, joint) else "m") * (response.stiffness == response.gain)
+        return ("N m" if geometry.is_hinge(model, joint) else "N") * (response == (1, 0, 0, 0))
+
+    def _note_powerless(self) -> None:
+        model, driven = self._model, np.flatnonzero(self.mixing.any(0))
+        gainless = ~model.actuator_gainprm.any(1) & (model.actuator_gaintype != int(Gain.mjGAIN_PID))
+        powerless = [
+            model.actuator(k).name for k in driven if gainless[k] or not model.actuator_gear[k].any()
+        ]
+        if powerless:
+            notes = self._file.notes
+            (notes.doubts if len(powerless) < len(driven) else notes.contradictions).append(
+                f"a motor whose gear or gain is 0 does nothing: {listed(powerless)}"
+            )

@@ -13,13 +13,14 @@ from mempi_torch.runtime.errors import require
 
 PLACES = ("x", "y", "z")
 OF_FRAMES = (*PLACES, "tilt", "heading")
+LEVEL = ("x", "y", "heading")  # those that change nothing on level ground
 
 
 class Coordinate(NamedTuple):
     """kind: `position` or `speed` of the joint `part`, or one of OF_FRAMES for a body or site.
 
     joint: that joint, or the free joint of the body that `part` is fixed to. None if it has no such joint.
-    rest: its value in the file's pose. is_angle: values a whole turn apart are the same.
+    rest: its value in the pose in which episodes begin. is_angle: values a whole turn apart are the same.
     """
 
     name: str
@@ -32,6 +33,10 @@ class Coordinate(NamedTuple):
     is_angle: bool = False
     limits: tuple[float, float] = (-inf, inf)
 
+    @property
+    def unit(self) -> str:
+        return ("m" if self.is_length else "rad") + "/s" * (self.kind == "speed")
+
     def read(self, robot: Snapshot) -> Tensor:
         if self.kind not in OF_FRAMES:
             return getattr(robot.joint(self.part), self.kind)
@@ -39,6 +44,9 @@ class Coordinate(NamedTuple):
         return (
             frame.position[:, PLACES.index(self.kind)] if self.kind in PLACES else getattr(frame, self.kind)
         )
+
+
+Spans = dict[Coordinate, tuple[float, float]]
 
 
 def coordinate(names: Names, name: str, key: str) -> Coordinate:
@@ -50,15 +58,14 @@ def coordinate(names: Names, name: str, key: str) -> Coordinate:
             name,
             "position",
             joint,
-            float(model.qpos0[model.jnt_qposadr[joint]]),
+            float(geometry.at_home(model).qpos[model.jnt_qposadr[joint]]),
             is_length=not geometry.is_hinge(model, joint),
             is_angle=geometry.is_angle(model, joint),
             limits=tuple(model.jnt_range[joint].tolist()) if model.jnt_limited[joint] else (-inf, inf),
         )
     if kind == "speed":
-        return Coordinate(
-            name, part, kind, names.joints[require_among(part, names.joints, key, "hinge or slide")]
-        )
+        joint = names.joints[require_among(part, names.joints, key, "hinge or slide")]
+        return Coordinate(name, part, kind, joint, is_length=not geometry.is_hinge(model, joint))
     if kind not in OF_FRAMES:
         body = part if part in names.bodies else name
         require(
@@ -67,7 +74,7 @@ def coordinate(names: Names, name: str, key: str) -> Coordinate:
         )
         require_among(name, names.joints, key, "hinge or slide")
     is_site = require_among(part, [*names.bodies, *names.sites], key, "body or site") not in names.bodies
-    carrier, data = names.mount(part, is_site).joint, geometry.at_rest(model)
+    carrier, data = names.mount(part, is_site).joint, geometry.at_home(model)
     require(carrier is not None, f"{key}: {part} is fixed to the world, so {name} cannot change")
     place: np.ndarray = data.site(part).xpos if is_site else data.body(part).xpos
     return Coordinate(

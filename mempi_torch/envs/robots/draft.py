@@ -8,8 +8,9 @@ import mujoco
 import numpy as np
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.commands import control_range
-from mempi_torch.envs.robots.mounting import mount
+from mempi_torch.envs.robots.commands import control_range, keep_first_inputs, require_motors
+from mempi_torch.envs.robots.motors import Motors
+from mempi_torch.envs.robots.mounting import lock_joints, mount
 from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.simulator import MujocoSimulator
 
@@ -28,15 +29,21 @@ class Draft(NamedTuple):
 
 def draft_for(path: Path) -> Draft:
     file = RobotFile(path)
+    lock_joints(file, None)
     mount(file, "auto", None, ())
+    keep_first_inputs(file)
     model = file.compiled()
     settings: dict[str, tuple[Any, str]] = {}
     joints, free = geometry.scalar_joints(model), geometry.free_joints(model)
     body = model.body(model.jnt_bodyid[free[0] if free else -1]).name
     if model.nu == 0:
         settings["motors"] = _motors(file, model) if joints else _propellers(model, body)
-    motors = [model.actuator(k).name for k in range(model.nactuator)]
-    if open_ended := [name for k, name in enumerate(motors) if control_range(model, k) is None]:
+    else:
+        require_motors(file, model)
+    motors = {
+        model.actuator(k).name: (k, one) for k, one in enumerate(Motors(model).responses if model.nu else ())
+    }
+    if open_ended := [name for name, motor in motors.items() if control_range(model, *motor) is None]:
         commands = {name: [-1, -0.3, 0, 0.3, 1] if name in open_ended else None for name in motors}
         settings["commands"] = (commands, "A GUESS, as the file gives no range: what each motor may be told")
     if free and model.nsensor == 0:
@@ -47,7 +54,7 @@ def draft_for(path: Path) -> Draft:
     if free or not joints:
         return Draft(settings, None, 0.0, body)
     joint = list(joints)[-1]
-    return Draft(settings, joint, round(float(model.qpos0[model.jnt_qposadr[joints[joint]]]), 4), body)
+    return Draft(settings, joint, round(float(geometry.at_home(model).joint(joint).qpos[0]), 4), body)
 
 
 def _motors(file: RobotFile, model: mujoco.MjModel) -> tuple[dict[str, float], str]:

@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 
 Geom, Joint = mujoco.mjtGeom, mujoco.mjtJoint
+HOME = "home"
 GROUNDS = (Geom.mjGEOM_PLANE, Geom.mjGEOM_HFIELD)
 _ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
 _CIRCLE = np.stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES], 1)
@@ -18,6 +19,15 @@ _SPHERE = np.concatenate(
 def at_rest(model: mujoco.MjModel) -> mujoco.MjData:
     """The places of all bodies and geoms in the file's own pose."""
     data = mujoco.MjData(model)
+    mujoco.mj_kinematics(model, data)
+    return data
+
+
+def at_home(model: mujoco.MjModel) -> mujoco.MjData:
+    """The same in the pose in which episodes begin: the keyframe `home`, or else the file's own."""
+    data = mujoco.MjData(model)
+    if (key := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_KEY, HOME)) >= 0:
+        mujoco.mj_resetDataKeyframe(model, data, key)
     mujoco.mj_kinematics(model, data)
     return data
 

@@ -1,34 +1,41 @@
 """How a robot meets the world: locked joints, a fixed or free base, and a floor."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import mujoco
 import numpy as np
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.notes import Notes
-from mempi_torch.envs.robots.robot_file import RobotFile, unused
-from mempi_torch.envs.robots.settings import by_name, listed, number, require_among
+from mempi_torch.envs.robots.robot_file import RobotFile
+from mempi_torch.envs.robots.settings import by_name, listed, number, require_among, unused
 from mempi_torch.runtime.errors import require
-from mempi_torch.runtime.notices import without_mujoco_warnings
 
 _Object, _Transmission = mujoco.mjtObj, mujoco.mjtTrn
 ON_JOINTS = (int(_Transmission.mjTRN_JOINT), int(_Transmission.mjTRN_JOINTINPARENT))
 
 
-def lock_joints(file: RobotFile, given: object) -> None:
+def lock_joints(file: RobotFile, given: object) -> Collection[str]:
     """Remove the joints, with their actuators and sensors, and leave their bodies in the position given."""
-    spec = file.spec
-    if not (locks := by_name(given, "env.lock", "[hip, knee] or {knee: 0.4}", may_list=True)):
-        return
+    spec, asked = file.spec, by_name(given, "env.lock", "[hip, knee] or {knee: 0.4}", may_list=True)
+    locks = dict.fromkeys(asked) | file.pinned | {name: at for name, at in asked.items() if at is not None}
+    if not locks:
+        return ()
     model = file.compiled()
-    joints, data = geometry.scalar_joints(model), mujoco.MjData(model)
+    joints, data, moved = geometry.scalar_joints(model), geometry.at_home(model), set()
+    home, data.qpos = data.qpos.copy(), model.qpos0
     for name, value in locks.items():
-        joint = joints[require_among(name, joints, "env.lock", "hinge or slide")]
-        if value is not None:
-            data.qpos[model.jnt_qposadr[joint]] = number(value, f"env.lock.{name}")
+        joint = model.joint(require_among(name, joints, "env.lock", "hinge or slide"))
+        column, (low, high) = joint.qposadr[0], joint.range
+        data.qpos[column] = home[column] if value is None else number(value, f"env.lock.{name}")
+        if data.qpos[column] != model.qpos0[column]:
+            moved.add(joint.bodyid[0])
+        slack = 0.01 * (high - low)
+        if value is not None and joint.limited and not low - slack <= value <= high + slack:
+            file.notes.contradictions.append(
+                f"env.lock.{name} is {value:g}, outside its limits of {low:.3g} to {high:.3g}"
+            )
     mujoco.mj_kinematics(model, data)
-    for index in {model.jnt_bodyid[joints[name]] for name, value in locks.items() if value is not None}:
+    for index in moved:
         body, parent = spec.body(model.body(index).name), model.body_parentid[index]
         to_parent, quat = data.xmat[parent].reshape(3, 3).T, np.zeros(4)
         mujoco.mju_mat2Quat(quat, (to_parent @ data.xmat[index].reshape(3, 3)).ravel())
@@ -36,7 +43,6 @@ def lock_joints(file: RobotFile, given: object) -> None:
     motors = {one.name for one in spec.actuators if int(one.trntype) in ON_JOINTS and one.target in locks}
     gone = {_Object.mjOBJ_JOINT: locks.keys(), _Object.mjOBJ_ACTUATOR: motors}
     for part in [
-        *spec.keys,
         *(one for one in spec.sensors if one.objname in gone.get(one.objtype, ())),
         *(one for one in spec.actuators if one.name in motors),
         *(one for one in spec.equalities if one.type == mujoco.mjtEq.mjEQ_JOINT and one.name1 in locks),
@@ -49,6 +55,16 @@ def lock_joints(file: RobotFile, given: object) -> None:
         )
     for name in locks:
         spec.delete(spec.joint(name))
+    return locks.keys()
+
+
+def refuse_locked(file: RobotFile, locked: Collection[str], **settings: object) -> None:
+    """settings: keys of `env` that give values by the name of a joint."""
+    for key, given in settings.items():
+        for name in given if isinstance(given, Mapping) else ():
+            joint = str(name).removesuffix(".speed")
+            cause = "its two limits in the file are the same" if joint in file.pinned else "env.lock names it"
+            require(joint not in locked, f"env.{key}.{name}: that joint is locked, as {cause}")
 
 
 def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[str]) -> None:
@@ -71,7 +87,10 @@ def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[st
         height = min(0.0, geometry.lowest(geometry.surface(model, geometry.at_rest(model), solid & moves)))
         name = unused("floor", {geom.name for geom in spec.geoms})
         ground = spec.worldbody.add_geom(name=name, type=geometry.Geom.mjGEOM_PLANE, pos=[0, 0, height])
-        ground.size, ground.contype, ground.conaffinity, ground.condim = [0, 0, 1], 1, 1, 3
+        ground.size, ground.contype, ground.conaffinity, ground.priority = [0, 0, 1], 1, 1, 0
+        # A contact takes the larger friction and condim of its two geoms, so the robot's are what count.
+        # A file in which no geom has friction expects it of the ground.
+        ground.friction, ground.condim = [0, 0, 0], 1 if (model.geom_condim[solid & moves] > 1).any() else 3
         file.notes.assumptions.append(
             f"a floor is added at z = {height:.3g} m; env.floor=false leaves it out"
         )
@@ -80,21 +99,6 @@ def mount(file: RobotFile, base: str, floor: bool | None, carried: Collection[st
     if file.bare and (is_free or floor or not file.is_urdf):
         file.notes.doubts.append(
             f"without their meshes, these cannot collide: {listed(dict.fromkeys(file.bare))}"
-        )
-
-
-def note_overlaps(model: mujoco.MjModel, notes: Notes) -> None:
-    """Shapes that overlap in the file's own pose push apart for ever, which can jam a joint."""
-    data, pairs = mujoco.MjData(model), []
-    with without_mujoco_warnings():
-        mujoco.mj_fwdPosition(model, data)
-    for geoms in data.contact.geom[data.contact.dist < -0.01 * geometry.robot_size(model)]:
-        if geoms.min() >= 0 and not np.isin(model.geom_type[geoms], list(map(int, geometry.GROUNDS))).any():
-            pairs.append(" and ".join(model.body(body).name for body in model.geom_bodyid[geoms]))
-    if pairs:
-        notes.doubts.append(
-            f"shapes overlap in the file's pose, which may jam a joint: {listed(dict.fromkeys(pairs))}; "
-            "exclude that contact in the file, or set env.contacts=false"
         )
 
 
@@ -124,8 +128,6 @@ def _choose_base(file: RobotFile, model: mujoco.MjModel, free: bool, carried: Co
     depth = min(0.0, geometry.lowest(geometry.surface(model, geometry.at_rest(model), solid)))
     _place(body, model.body_pos[root] - [0, 0, depth], model.body_quat[root])
     body.add_freejoint(name=unused(name, {joint.name for joint in file.spec.joints}))
-    for key in file.spec.keys:
-        file.spec.delete(key)
 
 
 def _stands(model: mujoco.MjModel) -> bool:

@@ -1,10 +1,13 @@
 """What was loaded, as `mempi check` prints it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import mujoco
+import numpy as np
 
 from mempi_torch.envs.robots import geometry
+from mempi_torch.envs.robots.coordinates import Coordinate
 from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.settings import listed
 from mempi_torch.simulation.checks.check import Finding
@@ -12,8 +15,13 @@ from mempi_torch.simulation.contract import Simulator
 
 
 def overview(
-    file: RobotFile, model: mujoco.MjModel, simulator: Simulator, substeps: int
+    file: RobotFile,
+    model: mujoco.MjModel,
+    simulator: Simulator,
+    substeps: int,
+    task: Mapping[str, Mapping[Coordinate, Any]],
 ) -> Iterator[Finding]:
+    """task: the goal's values, and the ranges of the start and of the bounds."""
     total, moving = model.body_mass.sum(), model.body_mass[geometry.moving(model)].sum()
     yield Finding("ok", "file", f"{file.path}, {'URDF' if file.is_urdf else 'MJCF'}")
     yield Finding("ok", "mass", f"{total:.4g} kg in all, of which {moving:.4g} kg can move")
@@ -30,8 +38,17 @@ def overview(
         "steps",
         f"{simulator.time_step:g} s for control, which is {substeps} of {model.opt.timestep:.3g} s",
     )
+    for key, settings in task.items():
+        if settings:
+            yield Finding("ok", key, listed(_setting(*setting) for setting in settings.items()))
     yield from (Finding("assumed", "file", text) for text in file.notes.assumptions)
     yield from (Finding("warning", "file", text) for text in file.notes.doubts)
+    verdict = "warning" if file.legacy else "FAILED"  # a stored run must still resume
+    yield from (Finding(verdict, "task", text) for text in file.notes.contradictions)
+
+
+def _setting(one: Coordinate, value: float | tuple[float, float]) -> str:
+    return f"{one.name} {' to '.join(f'{end:.5g}' for end in np.unique(value))} {one.unit}"
 
 
 def _joint(model: mujoco.MjModel, joint: int) -> str:

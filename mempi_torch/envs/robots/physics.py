@@ -46,10 +46,12 @@ class Physics:
             )
             for name, value in by_name(fixed, "env.parameters", "{pole.mass: 0.1}").items()
         }
+        self._values: dict[str, Tensor] = {}
+        if self._fixed:
+            self.model = file.compiled(self._prepared_spec())
         self._fix(self.model)
         self.known = parameters_of(self.model)
         self.fields: dict[str, int] = {}
-        self._values: dict[str, Tensor] = {}
         self._lean: mujoco.MjModel | None = None
         self._engines: dict[object, Engine] = {}
         self._current: dict[Engine, int] = {}  # the engines that hold `_values`, and for how many episodes
@@ -82,16 +84,11 @@ class Physics:
     def lean(self) -> mujoco.MjModel:
         """Bodies that are fixed together are fused in a URDF, unless a parameter needs them apart."""
         if self._lean is None:
-            spec = self._file.spec.copy()
-            split = [name.rpartition(".") for name in (*self._fixed, *self._values)]
-            for name in {body for body, _, kind in split if kind in OF_BODIES}:
-                spec.body(name).simple = False  # or MuJoCo would take its centre of mass as fixed
-                for body in (spec.body(name), *spec.body(name).bodies):
-                    body.fuse = False
+            spec = self._prepared_spec()
             spec.compiler.fusestatic = spec.compiler.discardvisual = self._file.is_urdf
             lean = self._file.compiled(spec)
             if any(lean.joint(k).name != self.model.joint(k).name for k in range(lean.njnt)):
-                lean = copy(self.model)
+                lean = self._file.compiled(self._prepared_spec())
             lean.opt.timestep, lean.opt.integrator = self.model.opt.timestep, self.model.opt.integrator
             # After a divergence MuJoCo would go back to the file's pose, which may well be the goal.
             lean.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)
@@ -121,6 +118,11 @@ class Physics:
     def fields_at(self, motion: Tensor, controls: Tensor) -> dict[str, Tensor]:
         return self._prepared(motion).run(motion, controls, 0, self.fields)[1]
 
+    def motor_lengths(self, motion: Tensor, controls: Tensor) -> Tensor:
+        """[B, actuators], without adding them to the fields that every step works out."""
+        asked = {"actuator_length": int(mujoco.mjtStage.mjSTAGE_POS)}
+        return self._prepared(motion).run(motion, controls, 0, asked)[1]["actuator_length"]
+
     def _prepared(self, motion: Tensor) -> Engine:
         """An engine for these episodes, which holds their parameters."""
         engine, count = self._engine(len(motion), motion.device), len(motion)
@@ -129,10 +131,26 @@ class Physics:
                 require(
                     values.numel() in (1, count), f"{name} has {values.numel()} values for {count} episodes"
                 )
-            columns = [self._values[name].to(motion.device).expand(count) for name in self._varied()]
+            columns = [
+                self._values[name].to(motion.device).clamp(min=self.known[name].floor).expand(count)
+                for name in self._varied()
+            ]
             engine.set_values(torch.stack(columns, 1))
             self._current[engine] = count
         return engine
+
+    def _prepared_spec(self) -> mujoco.MjSpec:
+        """The file's, without the shortcuts by which MuJoCo would ignore a parameter that is set."""
+        spec = self._file.spec.copy()
+        highest = max((geom.priority for geom in spec.geoms), default=0)
+        for part, _, kind in (name.rpartition(".") for name in (*self._fixed, *self._values)):
+            if kind in OF_BODIES:
+                spec.body(part).simple = False  # or its centre of mass would be taken as fixed
+                for body in (spec.body(part), *spec.body(part).bodies):
+                    body.fuse = False
+            elif kind == "friction" and part:  # or the other geom's friction would count, if it is larger
+                spec.geom(part).priority, spec.geom(part).condim = highest + 1, max(spec.geom(part).condim, 3)
+        return spec
 
     def _forget(self) -> None:
         self._lean, self._engines, self._current = None, {}, {}
@@ -143,7 +161,7 @@ class Physics:
                 value = self._fixed[name]
                 require(value >= parameter.least, f"env.parameters: {name} cannot be {value:g}")
                 for field, indices, factors in parameter.entries:
-                    field_of(model, field).flat[indices] = value * factors
+                    field_of(model, field).flat[indices] = max(value, parameter.floor) * factors
         if self._fixed:
             with without_mujoco_warnings():
                 mujoco.mj_setConst(model, mujoco.MjData(model))

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.delays import FixedDelays
-from mempi_torch.envs.robots.robot_file import RobotFile, unused
-from mempi_torch.envs.robots.settings import by_name, number, positive, require_among
+from mempi_torch.envs.robots.robot_file import RobotFile
+from mempi_torch.envs.robots.settings import by_name, listed, number, positive, require_among, unused
 from mempi_torch.envs.robots.snapshot import Snapshot
 from mempi_torch.policy.declarations.config_entries import entry_settings
 from mempi_torch.policy.declarations.sensors import Sensor
@@ -35,6 +35,7 @@ _UNITS = {
     _Kind.mjSENS_FORCE: "N",
     _Kind.mjSENS_TORQUE: "N m",
 }
+_CLOCK = "a clock only grows, and a board's differs from the simulation's"
 Entries = dict[str, dict[str, Any]]
 
 
@@ -42,11 +43,15 @@ def add_sensors(file: RobotFile, given: object) -> Entries:
     """The entries of `env.sensors`, or their default. A gyro or accelerometer becomes one of the file's."""
     spec, own = file.spec, [sensor.name for sensor in file.spec.sensors]
     joints = geometry.scalar_joints(file.compiled())
+    clocks = [one.name for one in spec.sensors if one.type == _Kind.mjSENS_CLOCK and not file.legacy]
     chosen = by_name(given, "env.sensors", "{arm: {encoder: hinge, counts: 2048}}", may_list=True)
-    if not chosen and not own and joints:
+    default = [name for name in own if name not in clocks]
+    if not chosen and clocks:
+        file.notes.assumptions.append(f"{listed(clocks)} is not read, as {_CLOCK}")
+    if not chosen and not default and joints:
         file.notes.assumptions.append("the file has no sensors, so each hinge and slide has an encoder")
     entries = {}
-    for name, entry in (chosen or dict.fromkeys(own or joints)).items():
+    for name, entry in (chosen or dict.fromkeys(default or joints)).items():
         key = f"env.sensors.{name}"
         settings = entry_settings(entry, key, (*_SOURCES, *_SETTINGS))
         sources = [source for source in _SOURCES if source in settings]
@@ -68,6 +73,7 @@ def add_sensors(file: RobotFile, given: object) -> Entries:
                 objtype=mujoco.mjtObj.mjOBJ_SITE,
                 objname=place,
             )
+        require(settings.get("sensor") not in clocks, f"{key}: {_CLOCK}; leave it out")
         entries[name] = settings
     return entries
 
@@ -84,7 +90,7 @@ class _Channel(NamedTuple):
 
 
 class Readings:
-    """counted: the joints whose whole turns some reading counts."""
+    """counted: the joints whose whole turns some reading counts. columns: see `_Channel`."""
 
     def __init__(self, model: mujoco.MjModel, entries: Entries, delays: Mapping[str, float]) -> None:
         self._speeds_end, self._delays = model.nq + model.nv, delays
@@ -100,7 +106,7 @@ class Readings:
         self.delay = FixedDelays(
             [one.delay for one in channels], [tau * bool(one.wrap) for one in self.sensors]
         )
-        self._columns = Constant([channel.column for channel in channels])
+        self.columns = Constant([channel.column for channel in channels])
         self._noise = Constant([channel.noise for channel in channels])
         self._coarse = Constant([channel.resolution > 0 for channel in channels])
         self._resolutions = Constant([channel.resolution or 1.0 for channel in channels])
@@ -111,7 +117,7 @@ class Readings:
         if self.stage:
             positions_and_speeds = signals[:, : self._speeds_end]
             signals = torch.cat([positions_and_speeds, robot.field("sensordata", self.stage)], 1)
-        return signals.index_select(1, self._columns.like(signals))
+        return signals.index_select(1, self.columns.like(signals))
 
     def measured(self, values: Tensor, generator: torch.Generator) -> Tensor:
         if self._noise.values.any():

@@ -9,8 +9,13 @@ from xml.etree import ElementTree
 
 import mujoco
 
+from mempi_torch.envs.legacy import IS_LEGACY
+from mempi_torch.envs.robots.keyframes import Home
+from mempi_torch.envs.robots.limits import mend_limits
 from mempi_torch.envs.robots.meshes import drop_missing_assets
 from mempi_torch.envs.robots.notes import Notes
+from mempi_torch.envs.robots.saved_text import decoded, with_decimal_points
+from mempi_torch.envs.robots.settings import unused
 from mempi_torch.envs.robots.urdf import driven_joints, urdf_spec
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.runtime.notices import without_mujoco_warnings
@@ -26,6 +31,8 @@ class RobotFile:
     bare: the bodies that lost a colliding mesh.
     driven: the joints that a URDF says have motors, though not how strong.
     names_world: whether a URDF says how it is joined to the world.
+    pinned: the joints whose two limits are the same, with that position.
+    legacy: whether to declare it as it was for a stored run; see `legacy_reading`.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -35,20 +42,16 @@ class RobotFile:
         require(self.path.is_file(), f"{path}: no such file; give an MJCF or URDF file, or `example`")
         self.notes, folder = Notes(), self.path.resolve().parent
         self.driven: list[str] = []
-        self.names_world = False
+        self.names_world, self.legacy = False, IS_LEGACY.get()
         with self._blamed():
-            text = _decoded(self.path.read_bytes())
+            text = with_decimal_points(decoded(self.path.read_bytes(), self.notes, self.legacy), self.notes)
             root = re.search(r"<(?![?!])([\w:.-]+)", text)
             kind = root[1] if root else ""
             self.is_urdf = kind == "robot"
             if self.is_urdf:
-                require(
-                    not _XACRO.search(text),
-                    "this is a xacro template, not yet a URDF; run `pip install xacro`, then "
-                    f"`xacro {shlex.quote(self.path.name)} -o robot.urdf`, and give that file",
-                )
+                require(not _XACRO.search(text), _xacro_remedy(self.path, text))
                 robot = _parsed(text)
-                self.spec, self.bare = urdf_spec(robot, folder, self.notes)
+                self.spec, self.bare = urdf_spec(robot, folder, self.notes, self.legacy)
                 self.driven = driven_joints(robot)
                 self.names_world = robot.find("link[@name='world']") is not None
             else:
@@ -56,8 +59,10 @@ class RobotFile:
                 require(kind == "mujoco", "this is neither MJCF (<mujoco>) nor URDF (<robot>)")
                 self.spec = _mjcf_spec(text, self.path.resolve())
                 self.bare = drop_missing_assets(self.spec, folder, self.notes)
-        self.spec.compiler.fusestatic = self.spec.compiler.discardvisual = False
-        self._name_everything()
+            self.spec.compiler.fusestatic = self.spec.compiler.discardvisual = False
+            self._name_everything()
+            self.pinned = {} if self.legacy else mend_limits(self.spec, self.notes)
+            self._home = Home(self.spec, self.notes, self.legacy)
 
     def __deepcopy__(self, _: object) -> "RobotFile":
         """Nothing changes it once a simulator is built, so that simulator's copies share it."""
@@ -65,7 +70,7 @@ class RobotFile:
 
     def compiled(self, spec: mujoco.MjSpec | None = None) -> mujoco.MjModel:
         with self._blamed():
-            return (self.spec if spec is None else spec).compile()
+            return self._home.written_into((self.spec if spec is None else spec).compile())
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -74,6 +79,10 @@ class RobotFile:
                 yield
         except RecursionError as error:
             raise MempiError(f"{self.path}: its joints form a loop, or too long a chain") from error
+        except UnicodeDecodeError as error:
+            raise MempiError(
+                f"{self.path}: a file that it includes is not UTF-8; save it as UTF-8"
+            ) from error
         except (ValueError, mujoco.FatalError) as error:
             message = re.sub(r"^(XML )?Error: ", "", "; ".join(str(error).strip().splitlines()))
             if self.__dict__.get("is_urdf"):  # MuJoCo counts the lines of the mended text
@@ -93,23 +102,21 @@ class RobotFile:
                     taken.add(part.name)
 
 
-def unused(name: str, taken: set[str]) -> str:
-    return next(one for one in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if one not in taken)
-
-
-def _decoded(data: bytes) -> str:
-    """The text without its comments, whose lines are kept. Only they tend to hold more than ASCII."""
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    return re.sub(r"(?s)<!--.*?-->|<\?xml.*?\?>", lambda found: "\n" * found[0].count("\n"), text)
+def _xacro_remedy(path: Path, text: str) -> str:
+    """Unlike xacro itself, xacrodoc finds a package without ROS, by the package.xml in a folder above."""
+    output = path.with_name(unused("robot", {one.stem for one in path.parent.glob("robot*.urdf")}) + ".urdf")
+    command = shlex.join(["xacrodoc", str(path), "-o", str(output)])
+    remedy = f"this is a xacro template, not yet a URDF; run `pip install xacrodoc`, then `{command}`"
+    return f"{remedy}, and give that file" + "; if it cannot find a package, add -p NAME:=FOLDER" * (
+        "$(find" in text
+    )
 
 
 def _parsed(text: str) -> ElementTree.Element:
     require("<!ENTITY" not in text, "it declares XML entities, which are not read; write their values out")
-    # Gazebo's and Drake's tags often have a prefix that the file never declares.
-    plain = re.sub(r'(</?\w+):(?=\w)|\sxmlns="[^"]*"', lambda found: f"{found[1]}_" if found[1] else "", text)
+    # Gazebo's and Drake's tags and attributes often have a prefix that the file never declares.
+    plain = re.sub(r"""\sxmlns\s*=\s*["'][^"']*["']""", "", text)
+    plain = re.sub(r"""(</?\w+|\s\w+(?=:\w+\s*=\s*["'])):(?=\w)""", r"\1_", plain)
     try:
         return ElementTree.fromstring(plain)
     except ElementTree.ParseError as error:
@@ -117,10 +124,14 @@ def _parsed(text: str) -> ElementTree.Element:
 
 
 def _mjcf_spec(text: str, path: Path) -> mujoco.MjSpec:
-    """MuJoCo finds included files only if it opens the file itself, which must then be called *.xml."""
-    if path.suffix == ".xml" and b"\0" not in path.read_bytes():
+    """MuJoCo finds other MJCF files only if it opens this one itself, which must then be called *.xml."""
+    if re.search(r"<(include|model)\b", text):
+        as_saved = path.read_bytes().decode(errors="replace")
+        require(
+            path.suffix == ".xml" and all(value in as_saved for value in re.findall(r'"[^"]*"', text)),
+            "an MJCF file that includes others must be UTF-8 with decimal points, and be named *.xml",
+        )
         return mujoco.MjSpec.from_file(str(path))
-    require("<include" not in text, "an MJCF file that includes others must be UTF-8, and be named *.xml")
     spec = mujoco.MjSpec.from_string(text)
     spec.modelfiledir = f"{path.parent}/"
     return spec

@@ -52,3 +52,7 @@ def require_among(name: object, known: Iterable[str], key: str, kind: str) -> st
         hint = f"did you mean {close[0]}? " if close else ""
         raise MempiError(f"{key}: there is no {kind} {name!r}; {hint}the robot has: {listed(known)}")
     return str(name)
+
+
+def unused(name: str, taken: set[str]) -> str:
+    return next(one for one in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if one not in taken)

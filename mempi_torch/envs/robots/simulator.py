@@ -13,11 +13,13 @@ from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.alarm import Alarm
-from mempi_torch.envs.robots.commands import Commands, add_motors, require_motors
+from mempi_torch.envs.robots.commands import Commands, add_motors, keep_first_inputs, require_motors
 from mempi_torch.envs.robots.coordinates import OF_FRAMES
 from mempi_torch.envs.robots.delays import FixedDelays, take_delays
 from mempi_torch.envs.robots.drawing import draw_episode
-from mempi_torch.envs.robots.mounting import ON_JOINTS, lock_joints, mount, note_overlaps
+from mempi_torch.envs.robots.loops import ClosedStarts, has_loops
+from mempi_torch.envs.robots.motors import Motors
+from mempi_torch.envs.robots.mounting import ON_JOINTS, lock_joints, mount, refuse_locked
 from mempi_torch.envs.robots.overview import overview
 from mempi_torch.envs.robots.physics import DIVERGED, Physics
 from mempi_torch.envs.robots.physics_step import choose_step
@@ -26,7 +28,9 @@ from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.settings import positive, require_among
 from mempi_torch.envs.robots.snapshot import Names, Snapshot
 from mempi_torch.envs.robots.starts import Starts, given_starts
-from mempi_torch.envs.robots.task import Bounds, Goal
+from mempi_torch.envs.robots.suspects import note_suspects
+from mempi_torch.envs.robots.task import Bounds, Goal, note_contradictions
+from mempi_torch.envs.robots.unvaried import further_starts
 from mempi_torch.runtime.constant import Constant, shortest
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.checks.check import Finding
@@ -68,12 +72,13 @@ class MujocoSimulator(Simulator):
         self.time_step = positive(time_step, "env.time_step")
         self.horizon = getattr(self, "horizon", min(max(round(_EPISODE_SECONDS / self.time_step), 100), 2000))
         file = self._file = RobotFile(path)
-        lock_joints(file, lock)
+        refuse_locked(file, lock_joints(file, lock), goal=goal, start=start, bounds=bounds, motors=motors)
         mount(file, base, floor, _bodies_named(goal, start, bounds))
         if not contacts:
             file.spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
         add_motors(file, motors)
         self.edit(file.spec)
+        keep_first_inputs(file)
         sensor_delays, motor_delays = take_delays(file, self.time_step)
         entries = add_sensors(file, sensors)
 
@@ -83,10 +88,21 @@ class MujocoSimulator(Simulator):
         self._names, self._width = Names(model), model.nq + model.nv + model.na
         self._goal, spans = Goal(self._names, goal, file.notes), given_starts(self._names, start)
         self._bounds = Bounds(self._names, bounds, self._goal, spans, file.notes)
-        self._starts = Starts(self._names, spans, self._goal, self._bounds)
+        note_contradictions(self._goal, spans, self._bounds, file.notes)
         self._readings = Readings(model, entries, sensor_delays)
+        if self._is_own("reward") or self._is_own("failed"):
+            further_starts(self._names, self._readings, spans, None, file.notes)
+        elif self._goal.targets:
+            task = [*self._goal.targets, *self._bounds.spans]
+            spans |= further_starts(self._names, self._readings, spans, task, file.notes)
+        self._given = {"goal": bool(goal), "bounds": bool(bounds)}
+        self._task = {"goal": self._goal.targets, "start": spans, "bounds": self._bounds.spans}
+        self._starts: Starts | ClosedStarts = Starts(self._names, spans, self._goal, self._bounds)
+        if has_loops(model):
+            self._starts = ClosedStarts(model, self._starts, spans, self._goal.targets, file.notes)
         targets = {one.name: target for one, target in self._goal.targets.items()}
-        chosen = Commands(model, commands, targets)
+        self._motors = Motors(model)
+        chosen = Commands(file, model, self._motors, commands, targets)
         self.sensors, self.actuators = self._readings.sensors, chosen.actuators
         self._mixing, self._idle, self._safe = map(Constant, (chosen.mixing, chosen.idle, chosen.safe))
         self._late = FixedDelays(
@@ -94,7 +110,7 @@ class MujocoSimulator(Simulator):
         )
         self._centres, self._periods = self._turns(targets)
         self._divergence = Alarm()
-        note_overlaps(model, file.notes)
+        note_suspects(file, model)
         asked = None if physics_step is None else positive(physics_step, "env.physics_step")
         choose_step(self._physics, self.time_step, asked, self._trials, file.notes)
         self.model_parameters = frozenset(self._physics.known) - {"time_step"}  # those of `env.parameters`
@@ -120,10 +136,7 @@ class MujocoSimulator(Simulator):
 
     def snapshot(self, state: Tensor) -> Snapshot:
         """Any batch of states, to be read by name. The motors are at rest."""
-        motion, controls = state[:, : self._width], self._safe.like(state).expand(len(state), -1)
-        return Snapshot(
-            self._physics, self._names, motion, {}, lambda: self._physics.fields_at(motion, controls)
-        )
+        return self._snapshot(state[:, : self._width], self._safe.like(state).expand(len(state), -1))
 
     def reset(self, episodes: int, generator: torch.Generator) -> Step:
         return self._begin(self._starts.usual(episodes, generator), generator)
@@ -131,7 +144,7 @@ class MujocoSimulator(Simulator):
     def exploring_starts(self, episodes: int, generator: torch.Generator) -> Step:
         """A pose drawn joint by joint may lie inside an obstacle or tear a string. Such a one is not used."""
         wide, usual = self._starts.exploring(episodes, generator), self._starts.usual(episodes, generator)
-        after, _, diverged = self._physics.step(wide, self._safe.like(wide).expand(episodes, -1))
+        after, _, diverged = self._physics.step(*self._held(wide))
         violent = self._goal.energy(after - wide) > _VIOLENT
         violent = violent if diverged is None else violent | diverged
         return self._begin(torch.where(violent[:, None], usual, wide), generator)
@@ -183,11 +196,13 @@ class MujocoSimulator(Simulator):
 
     def robot_findings(self) -> list[Finding]:
         """What was loaded and assumed, and whether there is a task to train on."""
-        findings = list(overview(self._file, self._physics.model, self, self._physics.substeps))
-        overridden = [
-            getattr(type(self), name) is not getattr(MujocoSimulator, name) for name in ("reward", "step")
-        ]
-        if not self._goal.targets and not any(overridden):
+        findings = list(overview(self._file, self._physics.model, self, self._physics.substeps, self._task))
+        for method, key in (("reward", "goal"), ("failed", "bounds")):
+            calls = getattr(getattr(getattr(type(self), method), "__code__", None), "co_names", (method,))
+            if self._given[key] and self._is_own(method) and method not in calls:
+                message = f"env.{key} only shapes the starts, as `{method}` never calls super().{method}"
+                findings.append(Finding("warning", "task", message))
+        if not self._goal.targets and not self._is_own("reward") and not self._is_own("step"):
             model = self._physics.model
             free = [f"{model.body(model.jnt_bodyid[k]).name}.tilt" for k in geometry.free_joints(model)]
             example = f"'env.goal={{{[*free, *list(self._names.joints)[::-1], 'BODY.tilt'][0]}: 0}}'"
@@ -197,11 +212,29 @@ class MujocoSimulator(Simulator):
             findings.append(Finding("FAILED", "task", message))
         return findings
 
+    def _is_own(self, method: str) -> bool:
+        """Whether a subclass overrides it."""
+        return getattr(type(self), method) is not getattr(MujocoSimulator, method)
+
+    def _held(self, motion: Tensor) -> tuple[Tensor, Tensor]:
+        """A start with the actuators' own state filled in, and the controls under which servos stay there."""
+        controls = self._safe.like(motion).expand(len(motion), -1)
+        if not self._physics.model.na and not any(one.is_servo for one in self._motors.responses):
+            return motion, controls
+        act, controls = self._motors.holding(self._physics.motor_lengths(motion, controls), controls)
+        return torch.cat([motion[:, : self._width - act.shape[1]], act], 1), controls
+
+    def _snapshot(self, motion: Tensor, controls: Tensor) -> Snapshot:
+        return Snapshot(
+            self._physics, self._names, motion, {}, lambda: self._physics.fields_at(motion, controls)
+        )
+
     def _begin(self, motion: Tensor, generator: torch.Generator) -> Step:
-        robot = self.snapshot(self._within_a_turn(motion))
+        motion, controls = self._held(self._within_a_turn(motion))
+        robot = self._snapshot(motion, controls)
         exact, state = self._readings.exact(robot), [robot.motion]
         if self._late.width:
-            state.append(self._late.filled(self._safe.like(motion).expand(len(motion), -1)))
+            state.append(self._late.filled(controls))
         if self._readings.delay.width:
             state.append(self._readings.delay.filled(exact))
         return Step(
@@ -212,7 +245,8 @@ class MujocoSimulator(Simulator):
         """The centre and the period of each column of the motion. A period of 0 keeps every turn."""
         model, centres, periods = self._physics.model, np.zeros(self._width), np.zeros(self._width)
         coupled = model.eq_type == int(mujoco.mjtEq.mjEQ_JOINT)
-        servos = np.isin(model.actuator_trntype, ON_JOINTS) & (model.actuator_biasprm[:, 1] != 0)
+        feedback = [response.stiffness != 0 for response in self._motors.responses]
+        servos = np.isin(model.actuator_trntype, ON_JOINTS) & ((model.actuator_biasprm[:, 1] != 0) | feedback)
         wound = {
             *self._readings.counted,
             *(

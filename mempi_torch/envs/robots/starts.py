@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.coordinates import OF_FRAMES, PLACES, Coordinate, coordinate
+from mempi_torch.envs.robots.coordinates import LEVEL, OF_FRAMES, PLACES, Coordinate, Spans, coordinate
 from mempi_torch.envs.robots.settings import by_name, span
 from mempi_torch.envs.robots.snapshot import Names
 from mempi_torch.envs.robots.task import Bounds, Goal, brisk_speeds
@@ -20,7 +20,6 @@ _ANGLE, _LENGTH, _TILT = 0.05, 0.02, 0.1  # how far from the file's pose: rad, o
 _WIDER, _FAR = 4, 0.5  # and what counts as far, in the goal's scales
 _SUNK = 5e-5  # m into the floor, so that rounding does not decide whether a robot starts in contact
 _AT_GOAL = 0.4  # the share of exploring starts that begin near the goal
-Spans = dict[Coordinate, tuple[float, float]]
 
 
 def given_starts(names: Names, given: object) -> Spans:
@@ -52,6 +51,9 @@ class Starts:
         usual, wide, targets = zip(*(_spans(one, size, given, goal, bounds) for one in drawn), strict=True)
         self._usual, self._wide = Constant(np.transpose(usual)), Constant(np.transpose(wide))
         self._targets = Constant(np.array(targets, float))
+        # A robot can be at its goal anywhere, and with any heading, unless the goal names them.
+        aimed = {(one.joint, one.kind) for one in goal.targets}
+        self._gathers = Constant([one.kind not in LEVEL or (one.joint, one.kind) in aimed for one in drawn])
         # Where the value of each joint goes, among the positions and speeds.
         self._scalars = Constant([k for k, one in enumerate(drawn) if one.kind not in OF_FRAMES])
         self._columns = Constant(
@@ -63,7 +65,7 @@ class Starts:
                 if one.kind not in OF_FRAMES
             ]
         )
-        self._pose = Constant(np.concatenate([model.qpos0, np.zeros(model.nv + model.na)]))
+        self._pose = Constant(np.concatenate([geometry.at_home(model).qpos, np.zeros(model.nv + model.na)]))
         # A light wheel would have to spin far too fast to carry its share of the energy.
         spinning = [geometry.is_hinge(model, joint) or joint in free for joint in model.dof_jntid]
         fastest = np.where(spinning, 3 * np.sqrt(9.81 / size), np.inf)
@@ -81,7 +83,8 @@ class Starts:
         values = self._uniform(self._wide, episodes, generator)
         kind, spread = torch.rand(2, episodes, 1, generator=generator, device=generator.device)
         spread = torch.where(kind < _AT_GOAL, 0.3 * spread.square(), 1)
-        motion = self._motion(torch.lerp(self._targets.like(values), values, spread), generator)
+        gathered = torch.lerp(self._targets.like(values), values, spread)
+        motion = self._motion(torch.where(self._gathers.like(values), gathered, values), generator)
         draws = torch.randn(episodes, len(self._speeds.values), generator=generator, device=generator.device)
         pace = torch.where(kind < _AT_GOAL, 3 * spread, 2 * (1 - kind)) / (1 + len(self._free) * 2)
         motion[:, self._speed_columns] += draws * self._speeds.like(draws) * pace
@@ -138,7 +141,7 @@ class _FreeBody:
     """first: its first column among the drawn values, which are in the order of OF_FRAMES."""
 
     def __init__(self, names: Names, joint: int, first: int) -> None:
-        model, data = names.model, geometry.at_rest(names.model)
+        model, data = names.model, geometry.at_home(names.model)
         start, body = model.jnt_qposadr[joint], model.jnt_bodyid[joint]
         self.columns, self._first = slice(start, start + 7), first
         w, x, y, z = model.qpos0[start + 3 : start + 7]

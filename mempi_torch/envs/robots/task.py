@@ -1,6 +1,6 @@
 """A task without Python: a goal to reach and hold, and the bounds at which an episode ends."""
 
-from math import isfinite, tau
+from math import inf, isfinite, radians, remainder, tau
 
 import mujoco
 import numpy as np
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.coordinates import Coordinate, coordinate
+from mempi_torch.envs.robots.coordinates import Coordinate, Spans, coordinate
+from mempi_torch.envs.robots.limits import looks_like_degrees
 from mempi_torch.envs.robots.notes import Notes
 from mempi_torch.envs.robots.settings import by_name, number, span
 from mempi_torch.envs.robots.snapshot import Names, Snapshot
@@ -49,10 +50,10 @@ class Goal:
             )
             low, high = one.limits
             if isfinite(high - low):
-                slack, unit = 0.01 * (high - low), "m" if one.is_length else "rad"
+                slack = 0.01 * (high - low)
                 require(
                     low - slack <= target <= high + slack,
-                    f"env.goal.{name} is {target:g}, outside its limits of {low:g} to {high:g} {unit}",
+                    f"env.goal.{name} is {target:g}, outside its limits of {low:g} to {high:g} {one.unit}",
                 )
                 if one.kind == "position" and not low + slack < target < high - slack:
                     notes.doubts.append(f"env.goal.{name} is at a limit, so the joint may lean on its stop")
@@ -86,7 +87,7 @@ class Bounds:
         names: Names,
         given: object,
         goal: Goal,
-        starts: dict[Coordinate, tuple[float, float]],
+        starts: Spans,
         notes: Notes,
     ) -> None:
         self.spans = {
@@ -120,3 +121,33 @@ class Bounds:
         values = torch.stack([one.read(robot) for one in self.spans], 1)
         offsets = shortest(values - self._middles.like(values), self._periods)
         return (offsets.abs() > self._reaches.like(values)).any(1)
+
+
+def note_contradictions(goal: Goal, starts: Spans, bounds: Bounds, notes: Notes) -> None:
+    for one, (low, high) in bounds.spans.items():
+        middle, reach = (low + high) / 2, (high - low) / 2 * (1 + 1e-6)
+        turn = tau if one.is_angle and high - low < tau else inf
+        limits = f"env.bounds.{one.name} of {low:g} to {high:g} {one.unit}"
+        if one in goal.targets and abs(remainder(goal.targets[one] - middle, turn)) > reach:
+            notes.contradictions.append(f"env.goal.{one.name} is {goal.targets[one]:g}, outside {limits}")
+        first, last = starts.get(one, (one.rest, one.rest))
+        apart, spread = abs(remainder((first + last) / 2 - middle, turn)), (last - first) / 2
+        if apart - spread > reach:
+            notes.contradictions.append(f"every episode would start outside {limits}; see env.start")
+        elif apart + spread > reach:
+            notes.doubts.append(
+                f"env.start.{one.name} reaches outside {limits}, so some episodes end at once"
+            )
+    given = {
+        "goal": {one: (value,) for one, value in goal.targets.items()},
+        "start": starts,
+        "bounds": bounds.spans,
+    }
+    for key, settings in given.items():
+        for one, values in settings.items():
+            counts_turns = key == "bounds" and one.is_angle and one.kind == "position"
+            if one.unit == "rad" and not counts_turns and looks_like_degrees(*values):
+                converted = " to ".join(f"{radians(value):.4g}" for value in dict.fromkeys(values))
+                notes.doubts.append(
+                    f"env.{key}.{one.name} is in rad, but looks like degrees; that would be {converted}"
+                )

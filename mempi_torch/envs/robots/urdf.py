@@ -8,18 +8,20 @@ import numpy as np
 
 from mempi_torch.envs.robots.meshes import find_mesh, note_lost_meshes
 from mempi_torch.envs.robots.notes import Notes
-from mempi_torch.envs.robots.settings import listed
+from mempi_torch.envs.robots.settings import listed, unused
+from mempi_torch.envs.robots.urdf_extensions import apply_extensions, note_unused_tags
 from mempi_torch.runtime.errors import MempiError, require
 
 _MOMENTS = ("ixx", "ixy", "ixz", "iyy", "iyz", "izz")
 _TOKEN_MASS, _TOKEN_INERTIA = 1e-6, 1e-10  # kg and kg m², where MuJoCo cannot take 0
 
 
-def urdf_spec(robot: Element, folder: Path, notes: Notes) -> tuple[mujoco.MjSpec, list[str]]:
+def urdf_spec(robot: Element, folder: Path, notes: Notes, legacy: bool) -> tuple[mujoco.MjSpec, list[str]]:
     """The model, with a body for each link, and the links that lost a colliding mesh."""
     require(robot.find("link") is not None, "it has no <link>")
     _mend_world(robot, notes)
-    _mend_limits(robot, notes)
+    _mend_limits(robot, notes, legacy)
+    note_unused_tags(robot, notes)
     compiler = _child(_child(robot, "mujoco"), "compiler")
     bare = _mend_meshes(robot, folder, compiler.attrib.pop("meshdir", ""), notes)
     _mend_inertias(robot, notes)
@@ -36,6 +38,10 @@ def urdf_spec(robot: Element, folder: Path, notes: Notes) -> tuple[mujoco.MjSpec
         notes.assumptions.append("the links do not collide with each other")
     for geom in colliding:
         geom.conaffinity = 0
+        geom.name = unused(geom.parent.name, {one.name for one in colliding})  # for `LINK.friction`
+    for joint in () if legacy else spec.joints:  # MuJoCo switches swapped limits off
+        joint.limited = mujoco.mjtLimited.mjLIMITED_AUTO
+    apply_extensions(robot, spec, notes)
     return spec, bare
 
 
@@ -78,15 +84,19 @@ def _mend_world(robot: Element, notes: Notes) -> None:
             )
 
 
-def _mend_limits(robot: Element, notes: Notes) -> None:
+def _mend_limits(robot: Element, notes: Notes, legacy: bool) -> None:
+    """In URDF an end that is left out is 0, and a continuous joint has no ends. MuJoCo holds neither."""
     unlimited = []
-    for joint in robot.findall("joint"):
-        limit = joint.find("limit")
-        if limit is None or joint.get("type") not in ("revolute", "prismatic"):
+    for joint in robot.findall("joint[limit]"):
+        limit, has_ends = _child(joint, "limit"), joint.get("type") in ("revolute", "prismatic")
+        if legacy and not has_ends:
             continue
-        if _number(limit, "lower") == _number(limit, "upper"):
-            unlimited.append(joint.get("name", ""))
-            limit.attrib = {key: value for key, value in limit.items() if key not in ("lower", "upper")}
+        ends = {end: _number(limit, end) if has_ends else 0 for end in ("lower", "upper")}
+        if ends["lower"] == ends["upper"] and (legacy or ends["upper"] == 0):
+            unlimited += [joint.get("name", "")] * has_ends
+            limit.attrib = {key: value for key, value in limit.items() if key not in ends}
+        elif not legacy:
+            limit.attrib |= {end: repr(value) for end, value in ends.items()}
     if unlimited:
         notes.assumptions.append(f"limits that are absent, or 0 to 0, mean no limits: {listed(unlimited)}")
 

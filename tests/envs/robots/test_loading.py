@@ -166,11 +166,11 @@ def test_a_locked_joint_leaves_its_body_where_it_was_put(load):
 @pytest.mark.parametrize(
     ("text", "settings", "remedy"),
     [
-        (urdf('<xacro:include filename="legs.xacro"/>'), {}, "xacro robot.xml -o robot.urdf"),
+        (urdf('<xacro:include filename="legs.xacro"/>'), {}, r"`xacrodoc .*robot\.xml -o .*robot\.urdf`"),
         ('<sdf version="1.6"/>', {}, "export the robot as URDF"),
         ("solid cube", {}, "neither MJCF"),
         (PENDULUM[:-10], {}, "not well-formed"),
-        (PENDULUM.replace('"0.5"', '"0,5"'), {}, "decimal point"),
+        (PENDULUM.replace('"0.5"', '"1,500"'), {}, 'line 4: write value="1,500" with a decimal point'),
         (PENDULUM.replace('child link="rod"', 'child link="rot"'), {}, "no such link"),
         (urdf(link("a"), link("b", 0), joint("hinge", "a", "b")), {}, "'b' moves, but has no mass"),
         (mjcf("<body><wheel/></body>"), {}, "wheel"),
