@@ -202,9 +202,8 @@ class Commands:
                 self._file.notes.doubts.append(
                     f"{key}: the force limit makes values alike below {useful[0]:g}, and above {useful[1]:g}"
                 )
-        return (
-            Actuator(name, values, unit, safe=self._rest(first) / factor) if self._rest(first) else actuator
-        )
+        has_own_rest = self._rest(first) or (self._responses[first].is_servo and not self._file.legacy)
+        return Actuator(name, values, unit, safe=self._rest(first) / factor) if has_own_rest else actuator
 
     def _ends(self, motor: int) -> np.ndarray:
         """The range of the default commands."""

@@ -10,9 +10,12 @@ import torch
 from mujoco.batch import Batch, SimulationError
 from torch import Tensor
 
+from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.parameters import Parameter
 from mempi_torch.runtime.notices import without_mujoco_warnings
 from mempi_torch.runtime.threads import usable_cores
+
+_FEWEST_CONTACTS = 48
 
 
 class Engine(ABC):
@@ -39,6 +42,20 @@ class Engine(ABC):
 
         fields: each with the stage of MuJoCo's pipeline that it needs. A copy that fails gives NaN.
         """
+
+
+def buffer_sizes(model: mujoco.MjModel) -> tuple[int, int]:
+    """The contacts and the constraint rows to make room for in each copy, for an engine that cannot grow.
+
+    There is room for each moving geom to lie on a plane while every joint is at a limit, and for more if
+    the file's <size> asks for it.
+    """
+    solid = geometry.colliding(model)
+    moving = int(geometry.moving(model)[model.geom_bodyid[solid]].sum())
+    contacts = max(_FEWEST_CONTACTS, 4 * moving, model.nconmax)
+    dimension = max([3, *model.geom_condim[solid], *model.pair_dim])
+    rows = 6 * model.neq + model.nv + model.njnt + 2 * model.ntendon + 2 * (dimension - 1) * contacts
+    return contacts, int(max(rows, model.njmax))
 
 
 def thread_count() -> int:

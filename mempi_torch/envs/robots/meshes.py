@@ -48,7 +48,7 @@ def note_lost_meshes(names: list[str], notes: Notes) -> None:
     if names:
         files = listed(dict.fromkeys(name.replace("\\", "/").rpartition("/")[2] for name in names))
         notes.assumptions.append(
-            f"meshes that are missing, or are not binary STL or OBJ, are left out: {files}"
+            f"meshes that are missing, or not OBJ or binary STL of up to 200,000 faces, are left out: {files}"
         )
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,6 +46,7 @@ class RobotFile:
         self.names_world, self.legacy = False, IS_LEGACY.get()
         with self._blamed():
             text = with_decimal_points(decoded(self.path.read_bytes(), self.notes, self.legacy), self.notes)
+            require(bool(text.strip()), "it is empty")
             root = re.search(r"<(?![?!])([\w:.-]+)", text)
             kind = root[1] if root else ""
             self.is_urdf = kind == "robot"
@@ -59,6 +61,7 @@ class RobotFile:
                 require(kind == "mujoco", "this is neither MJCF (<mujoco>) nor URDF (<robot>)")
                 self.spec = _mjcf_spec(text, self.path.resolve())
                 self.bare = drop_missing_assets(self.spec, folder, self.notes)
+            self._words = " ".join(" ".join(_with_includes(text, (folder,))).split())
             self.spec.compiler.fusestatic = self.spec.compiler.discardvisual = False
             self._name_everything()
             self.pinned = {} if self.legacy else mend_limits(self.spec, self.notes)
@@ -67,6 +70,14 @@ class RobotFile:
     def __deepcopy__(self, _: object) -> "RobotFile":
         """Nothing changes it once a simulator is built, so that simulator's copies share it."""
         return self
+
+    def checksum(self) -> int:
+        """Of the file, those that it includes, and its meshes. Comments and line ends do not count."""
+        checksum, folder = zlib.crc32(self._words.encode()), self.path.resolve().parent
+        for mesh in self.spec.meshes:
+            if (path := folder / mesh.compiler.meshdir / mesh.file).is_file():
+                checksum = zlib.crc32(path.read_bytes(), checksum)
+        return checksum
 
     def compiled(self, spec: mujoco.MjSpec | None = None) -> mujoco.MjModel:
         with self._blamed():
@@ -124,14 +135,14 @@ def _parsed(text: str) -> ElementTree.Element:
 
 
 def _mjcf_spec(text: str, path: Path) -> mujoco.MjSpec:
-    """MuJoCo finds other MJCF files only if it opens this one itself, which must then be called *.xml."""
-    if re.search(r"<(include|model)\b", text):
-        as_saved = path.read_bytes().decode(errors="replace")
-        require(
-            path.suffix == ".xml" and all(value in as_saved for value in re.findall(r'"[^"]*"', text)),
-            "an MJCF file that includes others must be UTF-8 with decimal points, and be named *.xml",
-        )
-        return mujoco.MjSpec.from_file(str(path))
-    spec = mujoco.MjSpec.from_string(text)
-    spec.modelfiledir = f"{path.parent}/"
-    return spec
+    """As if the decoded text were a file beside the real one, so that MuJoCo finds what it includes."""
+    name = f"{path.name}.xml"
+    return mujoco.MjSpec.from_file(str(path.with_name(name)), include={name: text.encode()})
+
+
+def _with_includes(text: str, folders: tuple[Path, ...]) -> Iterator[str]:
+    """folders: those of the files that led here, any of which a name may be relative to."""
+    yield text
+    for name in re.findall(r"""<(?:include|model)\b[^>]*\bfile\s*=\s*["']([^"']+)""", text):
+        for path in [folder / name for folder in folders if (folder / name).is_file()][:1]:
+            yield from _with_includes(decoded(path.read_bytes(), Notes(), False), (*folders, path.parent))

@@ -212,6 +212,10 @@ class MujocoSimulator(Simulator):
             findings.append(Finding("FAILED", "task", message))
         return findings
 
+    def robot_checksum(self) -> int | None:
+        """By which a run knows its file again. Runs that need the legacy reading have none."""
+        return None if self._file.legacy else self._file.checksum()
+
     def _is_own(self, method: str) -> bool:
         """Whether a subclass overrides it."""
         return getattr(type(self), method) is not getattr(MujocoSimulator, method)

@@ -1,5 +1,7 @@
 """Values that MuJoCo takes, but that are unlikely to be the robot's."""
 
+from collections import defaultdict
+
 import mujoco
 import numpy as np
 
@@ -19,8 +21,24 @@ def note_suspects(file: RobotFile, model: mujoco.MjModel) -> None:
         file.notes.doubts.append(
             f"the robot is {size:.3g} m across; if its lengths are in mm, convert them to m"
         )
+    if file.is_urdf and not file.names_world:
+        _note_upright_axles(model, file.notes)
     _note_overlaps(model, file.notes)
     _note_inertias(model, size, file.notes)
+
+
+def _note_upright_axles(model: mujoco.MjModel, notes: Notes) -> None:
+    """Two wheels, one above the other on the same body, are the mark of a CAD model whose y axis is up."""
+    data, axles = geometry.at_rest(model), defaultdict(list)
+    for name, joint in geometry.scalar_joints(model).items():
+        if geometry.is_angle(model, joint) and abs(data.xaxis[joint, 2]) > 0.999:
+            carrier = model.body_weldid[model.body_parentid[model.jnt_bodyid[joint]]]
+            axles[carrier, *data.xanchor[joint, :2].round(3)].append(name)
+    if wheels := [name for names in axles.values() if len(names) > 1 for name in names]:
+        notes.doubts.append(
+            f"{listed(wheels)} share an upright axle, so the robot may lie on its side; if its y axis is up, "
+            'fix its base to a new, empty link by a joint with <origin rpy="1.5708 0 0"/>'
+        )
 
 
 def _note_overlaps(model: mujoco.MjModel, notes: Notes) -> None:

@@ -1,6 +1,6 @@
 """A free body's place and heading, which a controller would lean on if training never varied them."""
 
-from math import pi
+from math import tau
 
 import mujoco
 import numpy as np
@@ -14,6 +14,7 @@ from mempi_torch.envs.robots.snapshot import Names
 from mempi_torch.runtime.notices import without_mujoco_warnings
 
 _FAR = 10  # m, either way
+_TURNS = tau  # rad, either way: a quaternion takes two turns to show both of its signs
 
 
 def further_starts(
@@ -30,7 +31,10 @@ def further_starts(
     varied = {}
     for kind in sorted(set(LEVEL) - named - {one.kind for one in starts}):
         if told := _changed_by(kind, model, free[0], readings):
-            one, reach = coordinate(names, f"{body}.{kind}", "env.start"), pi if kind == "heading" else _FAR
+            one, reach = (
+                coordinate(names, f"{body}.{kind}", "env.start"),
+                _TURNS if kind == "heading" else _FAR,
+            )
             if task is None or (kind == "heading" and named & {"x", "y"}):
                 notes.doubts.append(
                     f"{listed(told)} would read otherwise at another {one.name}, but every episode begins at "
@@ -59,6 +63,7 @@ def _changed_by(kind: str, model: mujoco.MjModel, joint: int, readings: Readings
     for amount in (0.0, 1.0):
         data = geometry.at_home(model)
         data.qvel = 1 + np.arange(model.nv) / model.nv
+        mujoco.mj_integratePos(model, data.qpos, data.qvel, 0.1)
         place, turn, velocity = (
             data.qpos[first : first + 3],
             data.qpos[first + 3 : first + 7],

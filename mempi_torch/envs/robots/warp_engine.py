@@ -1,5 +1,6 @@
 """The same on MuJoCo Warp, whose arrays torch shares on a GPU."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
@@ -11,7 +12,8 @@ import torch
 import warp
 from torch import Tensor
 
-from mempi_torch.envs.robots.engine import Engine
+from mempi_torch.envs.robots.alarm import Alarm
+from mempi_torch.envs.robots.engine import Engine, buffer_sizes
 from mempi_torch.envs.robots.parameters import Parameter, field_of
 from mempi_torch.runtime.constant import Constant
 from mempi_torch.runtime.errors import MempiError
@@ -19,6 +21,7 @@ from mempi_torch.runtime.errors import MempiError
 _DERIVED = ("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0", "actuator_acc0")
 _Overflow = mujoco_warp.OverflowType
 _HARMLESS = int(_Overflow.ITERATIONS | _Overflow.LS_ITERATIONS)  # plain MuJoCo also goes on after these
+_DIVERGED = int(_Overflow.BADQACC)
 
 
 class WarpEngine(Engine):
@@ -35,7 +38,7 @@ class WarpEngine(Engine):
         self._device, self._graphs = device, dict[tuple[int, bool], Any]()
         entries = [entry for parameter in parameters.values() for entry in parameter.entries]
         varied = {entry.field for entry in entries} | set(_DERIVED if self._is_inertial else ())
-        model = copy(model)
+        model, (contacts, rows), self._overflow = copy(model), buffer_sizes(model), Alarm()
         model.opt.disableflags &= ~int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)  # Warp has none to disable
         for field, indices, _ in entries:  # Warp leaves out for good a force whose coefficient is 0 now
             if field in ("dof_damping", "dof_frictionloss", "jnt_stiffness"):
@@ -45,12 +48,15 @@ class WarpEngine(Engine):
                 self._model = mujoco_warp.put_model(
                     model, {field: capacity for field in varied if not field.startswith("opt.")}
                 )
-                self._data = mujoco_warp.make_data(model, nworld=capacity)
+                self._data = mujoco_warp.make_data(model, nworld=capacity, nconmax=contacts, njmax=rows)
             except (NotImplementedError, ValueError) as error:
                 raise MempiError(
                     f"MuJoCo Warp cannot run this model: {error}; use env.engine=mujoco"
                 ) from error
             self._model.opt.deterministic = True  # the learner restarts only a simulator that repeats itself
+            self._model.opt.warn_overflow = 0  # it would print a line for each copy, in each step
+            if device.type == "cuda":  # before CUDA 12.4, the solver has to run all its iterations
+                self._model.opt.graph_conditional = warp.is_conditional_graph_supported()
             for name in (field[4:] for field in varied if field.startswith("opt.")):
                 shared = getattr(self._model.opt, name)
                 setattr(
@@ -96,7 +102,15 @@ class WarpEngine(Engine):
             warp.to_torch(array).zero_()
         with self._scope():
             warp.capture_launch(graph)
-        failed = (warp.to_torch(data.overflow)[:count] & ~_HARMLESS) != 0
+        flags = warp.to_torch(data.overflow)[:count]
+        failed = (flags & _DIVERGED) != 0
+        if self._overflow.rings(~failed & ((flags & ~_HARMLESS) != 0)):
+            contacts, rows = buffer_sizes(model)
+            warnings.warn(
+                f"MuJoCo Warp had no room for some contacts, and lost them; use env.engine=mujoco, or add "
+                f'<size nconmax="{4 * contacts}" njmax="{4 * rows}"/> to the file\'s <mujoco>',
+                stacklevel=1,
+            )
         after = torch.cat([part[:count] for part in parts], 1).masked_fill(failed[:, None], torch.nan)
         outputs = {name: warp.to_torch(getattr(data, name))[:count].to(motion, copy=True) for name in fields}
         return after.to(motion), outputs

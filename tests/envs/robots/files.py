@@ -63,6 +63,23 @@ DRONE = urdf(
     *(link(f"prop{k}", 0, f"{x} 0 0", (0, 0, 0)) for k, x in enumerate((0.1, -0.1))),
     *(joint(f"mount{k}", "frame", f"prop{k}", "fixed") for k in range(2)),
 )
+
+
+def rotor(actuator='<motor name="drive" joint="hinge" ctrlrange="-1 1"/>', hinge="", rest=""):
+    """A wheel of 0.01 kg m² on a level axle."""
+    inertial = '<inertial pos="0 0 0" mass="1" diaginertia="0.01 0.01 0.01"/>'
+    body = f'<body name="wheel"><joint name="hinge" axis="0 1 0" {hinge}/>{inertial}</body>'
+    return mjcf(body, f"<actuator>{actuator}</actuator>{rest}")
+
+
+def puck(geom="", rest="", scene=""):
+    """0.5 kg, which a command of 1 pushes along its own x with 1 N."""
+    shape = f'<geom name="sole" type="box" size="0.1 0.1 0.01" mass="0.5" {geom}/>'
+    body = f'<body name="puck" pos="0 0 0.01"><freejoint/>{shape}<site name="top"/></body>'
+    motor = '<actuator><motor site="top" gear="1 0 0 0 0 0" ctrlrange="-9 9"/></actuator>'
+    return mjcf(body + scene, motor + rest, 'cone="elliptic"')
+
+
 ARM_BODIES = """
 <body name="upper" pos="0 0 1" euler="0 0.3 0">
   <joint name="shoulder" axis="0 1 0" damping="0.02"/>

@@ -59,3 +59,22 @@ def test_fit_recovers_a_mass_and_a_damping_from_a_log_of_plain_mujoco(mempi):
     assert done.returncode == 0, done.stderr
     found = json.loads(Path("fitted/fit.json").read_text())["parameters"]
     assert [one["value"] for one in found.values()] == pytest.approx([0.65, 0.012], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "task", "line"),
+    [
+        (ARM, ["env.goal={elbow: 1.5}", "env.start={elbow: [1.49, 1.51]}", "env.lock=[shoulder]"], "to 0.9"),
+        (
+            BALANCER,
+            ["env.bounds={torso.tilt: [0, 0.001]}", "env.start={torso.tilt: 0}"],
+            "; 64 of 64 episodes terminated",
+        ),
+    ],
+)
+def test_a_project_from_a_file_honours_the_goal_and_the_bounds(mempi, monkeypatch, text, task, line):
+    monkeypatch.delitem(sys.modules, "from_file", raising=False)
+    Path("robot.xml").write_text(text)
+    mempi("new", "from_file", "--from", "robot.xml")
+    monkeypatch.chdir("from_file")
+    assert line in mempi("check", "horizon=3", *task).stdout

@@ -20,22 +20,9 @@ from tests.envs.robots.files import (
     mjcf,
     urdf,
 )
+from tests.envs.robots.trials import after, told
 
 MOTOR = {"motors": {"hinge": 0.5}}
-
-
-def told(simulator):
-    return "\n".join(f"{one.verdict} {one.message}" for one in simulator.robot_findings())
-
-
-def after(simulator, state, commands, steps=1):
-    state, commands = (
-        torch.tensor([state], dtype=torch.float64),
-        torch.tensor([commands], dtype=torch.float32),
-    )
-    for stage in range(steps):
-        state = simulator.step(state, commands, stage, torch.Generator()).state
-    return state[0].tolist()
 
 
 def test_a_pendulum_stays_on_its_stand_and_obeys_its_equation(load):
