@@ -1,13 +1,11 @@
 """What was loaded, as `mempi check` prints it."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import mujoco
-import numpy as np
 
 from mempi_torch.envs.robots import geometry
-from mempi_torch.envs.robots.coordinates import Coordinate
+from mempi_torch.envs.robots.coordinates import Coordinate, Spans
 from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.settings import listed
 from mempi_torch.simulation.checks.check import Finding
@@ -19,9 +17,9 @@ def overview(
     model: mujoco.MjModel,
     simulator: Simulator,
     substeps: int,
-    task: Mapping[str, Mapping[Coordinate, Any]],
+    task: Mapping[str, Spans],
 ) -> Iterator[Finding]:
-    """task: the goal's values, and the ranges of the start and of the bounds."""
+    """task: the goal, the start and the bounds."""
     total, moving = model.body_mass.sum(), model.body_mass[geometry.moving(model)].sum()
     yield Finding("ok", "file", f"{file.path}, {'URDF' if file.is_urdf else 'MJCF'}")
     yield Finding("ok", "mass", f"{total:.4g} kg in all, of which {moving:.4g} kg can move")
@@ -47,8 +45,8 @@ def overview(
     yield from (Finding(verdict, "task", text) for text in file.notes.contradictions)
 
 
-def _setting(one: Coordinate, value: float | tuple[float, float]) -> str:
-    return f"{one.name} {' to '.join(f'{end:.5g}' for end in np.unique(value))} {one.unit}"
+def _setting(one: Coordinate, span: tuple[float, float]) -> str:
+    return f"{one.name} {' to '.join(f'{end:.5g}' for end in dict.fromkeys(span))} {one.unit}"
 
 
 def _joint(model: mujoco.MjModel, joint: int) -> str:

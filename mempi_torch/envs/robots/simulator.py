@@ -96,7 +96,7 @@ class MujocoSimulator(Simulator):
             task = [*self._goal.targets, *self._bounds.spans]
             spans |= further_starts(self._names, self._readings, spans, task, file.notes)
         self._given = {"goal": bool(goal), "bounds": bool(bounds)}
-        self._task = {"goal": self._goal.targets, "start": spans, "bounds": self._bounds.spans}
+        self._task = {"goal": self._goal.spans, "start": spans, "bounds": self._bounds.spans}
         self._starts: Starts | ClosedStarts = Starts(self._names, spans, self._goal, self._bounds)
         if has_loops(model):
             self._starts = ClosedStarts(model, self._starts, spans, self._goal.targets, file.notes)

@@ -60,6 +60,7 @@ class Goal:
             free = _ROOM * (one.kind != "position" and one.joint is not None)
             length = (high - low) / 2 if isfinite(high - low) else max(size, abs(target - one.rest), free)
             self.targets[one], self.scales[one] = target, length if one.is_length else 1.0
+        self.spans: Spans = {one: (target, target) for one, target in self.targets.items()}
         self._speeds = slice(model.nq, model.nq + model.nv)
         self._targets = Constant(list(self.targets.values()))
         self._periods = Constant([tau * one.is_angle for one in self.targets])
@@ -138,12 +139,7 @@ def note_contradictions(goal: Goal, starts: Spans, bounds: Bounds, notes: Notes)
             notes.doubts.append(
                 f"env.start.{one.name} reaches outside {limits}, so some episodes end at once"
             )
-    given = {
-        "goal": {one: (value,) for one, value in goal.targets.items()},
-        "start": starts,
-        "bounds": bounds.spans,
-    }
-    for key, settings in given.items():
+    for key, settings in {"goal": goal.spans, "start": starts, "bounds": bounds.spans}.items():
         for one, values in settings.items():
             counts_turns = key == "bounds" and one.is_angle and one.kind == "position"
             if one.unit == "rad" and not counts_turns and looks_like_degrees(*values):

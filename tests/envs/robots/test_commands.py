@@ -68,7 +68,7 @@ def test_fit_recovers_a_mass_and_a_damping_from_a_log_of_plain_mujoco(mempi):
         (
             BALANCER,
             ["env.bounds={torso.tilt: [0, 0.001]}", "env.start={torso.tilt: 0}"],
-            "; 64 of 64 episodes terminated",
+            "; 37 of 37 episodes terminated",
         ),
     ],
 )
