@@ -1,7 +1,8 @@
 """Words for a policy's axes, bins and entries, shared by `mempi show` and the pictures."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -23,6 +24,19 @@ def port_title(port: Sensor | Actuator) -> str:
     return f"{printable(port.name)} [{printable(port.unit)}]" if port.unit else printable(port.name)
 
 
+def command_name(name: str, readings: Collection[str]) -> str:
+    """An actuator's name in print and in a log. A joint's encoder and its motor are both called after it."""
+    while name in readings:
+        name += "_command"
+    return name
+
+
+def named_apart(actuators: Sequence[Actuator], sensors: Sequence[Sensor]) -> list[Actuator]:
+    """Copies that have their `command_name`."""
+    readings = {sensor.name for sensor in sensors}
+    return [replace(actuator, name=command_name(actuator.name, readings)) for actuator in actuators]
+
+
 def feature_names(interface: Interface) -> list[str]:
     names = []
     for kind, k, which in features_of(interface.sensors):
@@ -31,12 +45,14 @@ def feature_names(interface: Interface) -> list[str]:
             names.append(f"({sensor.name} is {sensor.describe_bin(which)})")
         else:
             names.append(sensor.name if kind == "value" else f"{kind}({sensor.name})")
-    return names + [filter_name(one) for one in interface.filters]
+    return names + [filter_name(one, interface) for one in interface.filters]
 
 
-def filter_name(one: Filter) -> str:
+def filter_name(one: Filter, interface: Interface) -> str:
     """With its time constant in steps, as in change(tilt, 8)."""
-    return f"{'change' if one.kind == 'change' else 'mean'}({one.of}, {2**one.shift})"
+    if one.kind == "change":
+        return f"change({one.of}, {2**one.shift})"
+    return f"mean({command_name(one.of, {sensor.name for sensor in interface.sensors})}, {2**one.shift})"
 
 
 class Axis(NamedTuple):
@@ -62,7 +78,8 @@ def column_axes(interface: Interface) -> list[Axis]:
 def entry_axes(interface: Interface) -> list[Axis]:
     """The digits of a table entry: each actuator, and then any learned memory."""
     axes = [
-        Axis(port_title(a), len(a.values), partial(_caption, a.describe_value)) for a in interface.actuators
+        Axis(port_title(a), len(a.values), partial(_caption, a.describe_value))
+        for a in named_apart(interface.actuators, interface.sensors)
     ]
     if interface.memory_choices > 1:
         axes.append(Axis("next memory", interface.memory_choices, str))

@@ -5,7 +5,7 @@ from textwrap import wrap
 
 import torch
 
-from mempi_torch.policy.captions import feature_names, port_title, printable
+from mempi_torch.policy.captions import feature_names, named_apart, port_title, printable
 from mempi_torch.policy.declarations.features import features_of
 from mempi_torch.policy.table import Policy
 
@@ -35,11 +35,14 @@ def rules(policy: Policy) -> Iterator[str]:
     """Nested conditions for each actuator, in the sensors' own units, to four digits."""
     assert policy.tree is not None
     tree, entries, conditions = policy.tree, policy.table[0].tolist(), _conditions(policy)
-    children = tree.children.tolist()
+    children, ports = (
+        tree.children.tolist(),
+        named_apart(policy.interface.actuators, policy.interface.sensors),
+    )
 
     def branch(node: int, actuator: int, indent: str) -> Iterator[str]:
         if node >= tree.splits:
-            port = policy.interface.actuators[actuator]
+            port = ports[actuator]
             value = (
                 f"{tree.describe_leaf(policy.interface, actuator, entries[node - tree.splits])} {port.unit}"
             )
@@ -53,7 +56,7 @@ def rules(policy: Policy) -> Iterator[str]:
         yield from branch(children[node][0], actuator, indent + "  ")
 
     for actuator, root in enumerate(tree.roots.tolist()):
-        yield f"Rules for {port_title(policy.interface.actuators[actuator])}"
+        yield f"Rules for {port_title(ports[actuator])}"
         yield from branch(root, actuator, "  ")
     yield from _legend(policy)
 

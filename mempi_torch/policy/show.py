@@ -6,7 +6,14 @@ from itertools import islice
 
 import numpy as np
 
-from mempi_torch.policy.captions import captions_of, column_axes, entry_axes, port_title, printable
+from mempi_torch.policy.captions import (
+    captions_of,
+    column_axes,
+    entry_axes,
+    named_apart,
+    port_title,
+    printable,
+)
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.declarations.sensors import Sensor
@@ -62,7 +69,9 @@ def _learned_cells(policy: Policy) -> Iterator[str]:
         f"{s.axis.title}: {s.axis.caption(s.median)}" for k, s in enumerate(slices.stops) if k not in shown
     ]
     yield from _section("held at", held, len(held))
-    for k, actuator in enumerate(policy.interface.actuators[:_MAX_ITEMS]):
+    for k, actuator in enumerate(
+        named_apart(policy.interface.actuators[:_MAX_ITEMS], policy.interface.sensors)
+    ):
         depths = [depth for owner, depth in slices.tree.lineage[slices.tree.splits :] if owner == k]
         yield ""
         yield (
@@ -80,7 +89,8 @@ def _learned_cells(policy: Policy) -> Iterator[str]:
 def _heading(policy: Policy) -> Iterator[str]:
     interface, memory = policy.interface, policy.interface.memory
     yield from _section("sensors", map(_sensor, interface.sensors), len(interface.sensors))
-    yield from _section("actuators", map(_actuator, interface.actuators), len(interface.actuators))
+    actuators = named_apart(interface.actuators, interface.sensors)
+    yield from _section("actuators", map(_actuator, actuators), len(actuators))
     kinds = {
         "none": "none",
         "filters": "none, as the table needs no filter",

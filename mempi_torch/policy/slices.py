@@ -55,7 +55,7 @@ class Slices:
     def __init__(self, policy: Policy, count: int) -> None:
         assert policy.tree is not None
         self.tree, self.entries = policy.tree.to("cpu"), policy.table[0].cpu()
-        filters = [Sensor.learned(filter_name(one)) for one in policy.interface.filters]
+        filters = [Sensor.learned(filter_name(one, policy.interface)) for one in policy.interface.filters]
         ranges = zip([*policy.interface.sensors, *filters], self.tree.typical.T.tolist(), strict=True)
         self.stops = [_stops(sensor, typical, count) for sensor, typical in ranges]
 

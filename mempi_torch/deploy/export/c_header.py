@@ -99,7 +99,9 @@ class Header:
             yield f"#define {self._upper}_FEATURES {tree.weights.shape[1]} /* that a split weighs */"
         if interface.filters:
             yield f"#define {self._upper}_FILTERS {len(interface.filters)} /* the last of them: */"
-            yield from (f"/*     {string_literal(filter_name(one))} */" for one in interface.filters)
+            yield from (
+                f"/*     {string_literal(filter_name(one, interface))} */" for one in interface.filters
+            )
 
     def port_macros(
         self, kind: str, ports: Sequence[Sensor | Actuator], names: MacroNames

@@ -9,6 +9,7 @@ from typing import TextIO
 import numpy as np
 
 from mempi_torch.deploy.recording.telemetry import Description, Row, description_in, rows_in
+from mempi_torch.policy.captions import command_name
 from mempi_torch.runtime.errors import require
 from mempi_torch.sysid.logs.header import loose
 
@@ -101,9 +102,9 @@ class Log:
 
 def _titles(description: Description) -> list[str]:
     """The sensors and actuators keep their names, unless a spreadsheet would take one for a formula."""
+    commands = [command_name(name, description.readings) for name in description.commands]
     names = [
-        f"'{name}" if name.lstrip()[:1] in "=+-@" else name
-        for name in description.readings + description.commands
+        f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in (*description.readings, *commands)
     ]
     own = [
         "time",

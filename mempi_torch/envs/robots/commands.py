@@ -182,6 +182,7 @@ class Commands:
         settings = entry_settings(settings, key, ("values", "drives", "unit"))
         drives = by_name(settings.get("drives"), f"{key}.drives", "{left: 1, right: -1}") or {name: 1}
         for motor, factor in drives.items():
+            motor = motor if motor in self._motors else motor.removesuffix("_command")  # as it is printed
             column = self._motors[require_among(motor, self._motors, "env.commands", "motor")]
             self.mixing[row, column] = number(factor, f"{key}.drives.{motor}")
         require(bool(self.mixing[row].any()), f"{key}.drives: its factors must not all be 0")

@@ -8,6 +8,7 @@ from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.coordinates import Coordinate, Spans
 from mempi_torch.envs.robots.robot_file import RobotFile
 from mempi_torch.envs.robots.settings import listed
+from mempi_torch.policy.captions import named_apart
 from mempi_torch.simulation.checks.check import Finding
 from mempi_torch.simulation.contract import Simulator
 
@@ -25,7 +26,7 @@ def overview(
     yield Finding("ok", "mass", f"{total:.4g} kg in all, of which {moving:.4g} kg can move")
     for joint in range(model.njnt):
         yield Finding("ok", "joint", f"{model.joint(joint).name}: {_joint(model, joint)}")
-    for actuator in simulator.actuators:
+    for actuator in named_apart(simulator.actuators, simulator.sensors):
         values = ", ".join(f"{value:.3g}" for value in actuator.values)
         yield Finding("ok", "motor", f"{actuator.name}: {values} {actuator.unit}".strip())
     units = [", ".join(filter(None, [one.unit, "any turn" * bool(one.wrap)])) for one in simulator.sensors]

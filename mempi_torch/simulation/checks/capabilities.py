@@ -63,7 +63,7 @@ def capabilities_of(rollouts: Rollouts) -> Capabilities:
     lockstep = not restarts and not (steady and restarts_singly(simulator))
     names = [f"sensor {interface.sensors[feature.sensor].name!r}" for feature in rollouts.features.listed]
     names += [
-        *map(filter_name, interface.filters),
+        *(filter_name(one, interface) for one in interface.filters),
         *(f"column {k} of the state" for k in range(state.shape[1])),
     ]
     names += [f"command {actuator.name!r}" for actuator in interface.actuators] + ["the stage"] * lockstep

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mempi_torch.policy.captions import named_apart
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.runtime.errors import MempiError, require, suggestion
@@ -60,7 +61,8 @@ def read_logs(logs: Logs, simulator: Simulator, step: float | None) -> tuple[Rec
     sensors = list(continuous_columns(simulator).values())
     require(bool(sensors), f"{type(simulator).__name__} has only discrete sensors, which cannot be fitted")
     require(logs.period is None or 0 < logs.period < inf, f"--period must be above 0 s, not {logs.period}")
-    known = [one.name for one in simulator.sensors] + [one.name for one in simulator.actuators]
+    actuators = named_apart(simulator.actuators, simulator.sensors)
+    known = [one.name for one in (*simulator.sensors, *actuators)]
     for name in logs.columns.keys() - {*known, *USUAL_TITLES}:
         hint = suggestion(name, known) or f"it has: {', '.join(known)}"
         raise MempiError(f"--column {name}: the simulator has no such sensor or actuator; {hint}")
@@ -68,10 +70,10 @@ def read_logs(logs: Logs, simulator: Simulator, step: float | None) -> tuple[Rec
     for path, place in zip((*logs.paths, *logs.checks), places, strict=True):
         require(places.count(place) == 1, f"{path} is given twice; a log is either fitted or checked, once")
 
-    sources = [_read(path, logs, [], sensors, simulator.actuators, step) for path in logs.paths]
+    sources = [_read(path, logs, [], sensors, actuators, step) for path in logs.paths]
     sensors = [one for one in sensors if all(one.name in source.log.columns for source in sources)]
     require(bool(sensors), "the logs have no sensor in common; name their columns with --column NAME=TITLE")
-    checks = [_read(path, logs, sensors, [], simulator.actuators, step) for path in logs.checks]
+    checks = [_read(path, logs, sensors, [], actuators, step) for path in logs.checks]
     fitted = _joined(sources, sensors, simulator, step)
     return fitted, _joined(checks, sensors, simulator, step) if checks else None
 
@@ -133,7 +135,8 @@ def _joined(
     sources: Sequence[Source], sensors: list[Sensor], simulator: Simulator, step: float | None
 ) -> Recording:
     name, substeps = ", ".join(str(source.path) for source in sources), _substeps(sources, step)
-    raw = [_stretches(source, sensors, simulator.actuators) for source in sources]
+    actuators = named_apart(simulator.actuators, simulator.sensors)
+    raw = [_stretches(source, sensors, actuators) for source in sources]
     every = torch.from_numpy(np.concatenate([one.readings for some in raw for one in some]))
     declared = torch.tensor([sensor.period if sensor.wrap else 0 for sensor in sensors], dtype=torch.float64)
     periods = declared.where(declared > 0, periods_of(every[:-1], every[1:]) if len(every) > 1 else declared)

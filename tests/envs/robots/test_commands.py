@@ -17,6 +17,7 @@ def test_without_a_task_check_describes_the_robot_and_training_is_refused(mempi,
     Path("robot.urdf").write_text(PENDULUM)
     done = mempi("check", *PENDULUM_KEYS, "horizon=5")
     assert done.returncode == 1 and "2.5 kg in all" in done.stdout and "assumed  file" in done.stdout
+    assert "motor        hinge_command: -0.5" in done.stdout and "sensors      hinge (" in done.stdout
     assert "'env.goal={hinge: 0}'" in refusal("train", *PENDULUM_KEYS)
     assert "no such file" in refusal("train", "env=mujoco", "env.path=gone.urdf")
 
@@ -46,7 +47,7 @@ def test_fit_recovers_a_mass_and_a_damping_from_a_log_of_plain_mujoco(mempi):
     model = mujoco.MjModel.from_xml_string(true.replace("</joint>", '<dynamics damping="0.012"/></joint>'))
     model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_CONTACT
     model.opt.timestep = 0.005
-    data, random, rows = mujoco.MjData(model), np.random.default_rng(0), ["time,hinge,torque"]
+    data, random, rows = mujoco.MjData(model), np.random.default_rng(0), ["time,hinge,hinge_command"]
     for torque in random.choice([-0.5, -0.2, 0, 0.2, 0.5], 25).repeat(6):
         rows.append(f"{data.time:.3f},{data.qpos[0] + random.normal(0, 0.002):.5f},{torque}")
         data.qfrc_applied[0] = torque
@@ -54,8 +55,8 @@ def test_fit_recovers_a_mass_and_a_damping_from_a_log_of_plain_mujoco(mempi):
     Path("robot.urdf").write_text(PENDULUM)
     Path("log.csv").write_text("\n".join(rows))
     ranges = "fit={rod.mass: [0.2, 1], hinge.damping: [0.001, 0.05]}"
-    named = "env.commands={torque: {drives: {hinge: 1}}}", "env.physics_step=0.005"
-    done = mempi("fit", "log.csv", *PENDULUM_KEYS, *named, ranges, "--max-delay", "0", "--out", "fitted")
+    keys = *PENDULUM_KEYS, "env.physics_step=0.005"
+    done = mempi("fit", "log.csv", *keys, ranges, "--max-delay", "0", "--out", "fitted")
     assert done.returncode == 0, done.stderr
     found = json.loads(Path("fitted/fit.json").read_text())["parameters"]
     assert [one["value"] for one in found.values()] == pytest.approx([0.65, 0.012], rel=0.05)
