@@ -174,7 +174,7 @@ class Commands:
         self.actuators = [self._actuator(row, *entry) for row, entry in enumerate(entries.items())]
         self.idle = np.array([self._rest(k) for k in range(model.nu)]) * ~self.mixing.any(0)
         self.safe = np.array([actuator.safe for actuator in self.actuators]) @ self.mixing + self.idle
-        self._note_powerless()
+        self._note_powerless(motors.responses)
 
     def _actuator(self, row: int, name: str, entry: Any) -> Actuator:
         key = f"env.commands.{name}"
@@ -221,10 +221,10 @@ class Commands:
             )
         if self._file.legacy:
             return ends
-        if (useful := self._unsaturated(motor)) is not None and np.ptp(
-            _overlap(ends, useful)
-        ) < 0.999 * np.ptp(ends):
-            ends = _overlap(ends, useful)
+        useful = self._unsaturated(motor)
+        useful = ends if useful is None else _overlap(ends, useful)
+        if 0 < useful[1] - useful[0] < 0.999 * (ends[1] - ends[0]):
+            ends = useful
             notes.assumptions.append(
                 f"{name} is told {ends[0]:g} to {ends[1]:g}, beyond which its force is limited"
             )
@@ -276,12 +276,13 @@ class Commands:
             return ("rad" if geometry.is_hinge(model, joint) else "m") * (response.stiffness == response.gain)
         return ("N m" if geometry.is_hinge(model, joint) else "N") * (response == (1, 0, 0, 0))
 
-    def _note_powerless(self) -> None:
+    def _note_powerless(self, responses: list[Response]) -> None:
         model, driven = self._model, np.flatnonzero(self.mixing.any(0))
-        gainless = ~model.actuator_gainprm.any(1) & (model.actuator_gaintype != int(Gain.mjGAIN_PID))
-        powerless = [
-            model.actuator(k).name for k in driven if gainless[k] or not model.actuator_gear[k].any()
-        ]
+        # At rest, a muscle, a damper or an integrator shows no gain in the trial.
+        unseen = np.isin(model.actuator_gaintype, [int(Gain.mjGAIN_MUSCLE), int(Gain.mjGAIN_AFFINE)])
+        unseen |= model.actuator_dyntype == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
+        acts = np.where(unseen, model.actuator_gainprm.any(1), [one.gain != 0 for one in responses])
+        powerless = [model.actuator(k).name for k in driven if not (acts[k] and model.actuator_gear[k].any())]
         if powerless:
             notes = self._file.notes
             (notes.doubts if len(powerless) < len(driven) else notes.contradictions).append(

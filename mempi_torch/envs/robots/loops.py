@@ -98,7 +98,9 @@ class ClosedStarts:
         poses, speeds = np.tile(self._home, (_POOL, 1)), motions[:, model.nq : model.nq + model.nv]
         limited = [joint for joint in geometry.scalar_joints(model).values() if model.jnt_limited[joint]]
         columns, ways = model.jnt_qposadr[limited], np.zeros_like(speeds)
-        hinges = model.jnt_type[model.dof_jntid] == int(geometry.Joint.mjJNT_HINGE)
+        # Gears can be assembled in only one way, and so need no short strides.
+        is_linkage = np.isin(model.eq_type, _TIES[:2]).any()
+        hinges = is_linkage & (model.jnt_type[model.dof_jntid] == int(geometry.Joint.mjJNT_HINGE))
         walking, closings = True, 0
         for stride in range(_STRIDES + _CLOSINGS):
             gaps, jacobians = self._constraints(poses)
@@ -123,6 +125,7 @@ class ClosedStarts:
     def _weights(self, first: list[Coordinate], second: list[Coordinate]) -> np.ndarray:
         """[degrees of freedom]: how much each resists being moved from the value that was drawn."""
         model, weights = self._model, np.ones(self._model.njnt)
+        weights[model.eq_obj1id[model.eq_type == int(mujoco.mjtEq.mjEQ_JOINT)]] = 1e-3  # it follows another
         weights[model.actuator_trnid[np.isin(model.actuator_trntype, ON_JOINTS), 0]] = 1e2
         for coordinates, weight in ((second, 1e4), (first, 1e7)):
             weights[[one.joint for one in coordinates if one.joint is not None]] = weight

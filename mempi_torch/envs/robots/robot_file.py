@@ -59,7 +59,7 @@ class RobotFile:
             else:
                 require(kind != "sdf", "this is SDF, which MuJoCo cannot read; export the robot as URDF")
                 require(kind == "mujoco", "this is neither MJCF (<mujoco>) nor URDF (<robot>)")
-                self.spec = _mjcf_spec(text, self.path.resolve())
+                self.spec = _mjcf_spec(text if self.legacy else _with_rated_volts(text), self.path.resolve())
                 self.bare = drop_missing_assets(self.spec, folder, self.notes)
             self._words = " ".join(" ".join(_with_includes(text, (folder,))).split())
             self.spec.compiler.fusestatic = self.spec.compiler.discardvisual = False
@@ -132,6 +132,14 @@ def _parsed(text: str) -> ElementTree.Element:
         return ElementTree.fromstring(plain)
     except ElementTree.ParseError as error:
         raise MempiError(f"not well-formed XML: {error}") from error
+
+
+def _with_rated_volts(text: str) -> str:
+    """A <dcmotor>'s nominal voltage as its ctrlrange, unless it has one. MuJoCo drops that voltage."""
+    if re.search(r"<(dcmotor|general)\b[^>]*\b(ctrlrange|input)\s*=", text):  # which others may inherit
+        return text
+    rated = r"""(<dcmotor\b[^>]*)(\bnominal\s*=\s*["']\s*([1-9][\d.]*)\s)"""
+    return re.sub(rated, r'\1ctrlrange="-\3 \3" \2', text)
 
 
 def _mjcf_spec(text: str, path: Path) -> mujoco.MjSpec:

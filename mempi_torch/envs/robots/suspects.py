@@ -69,7 +69,12 @@ def _note_inertias(model: mujoco.MjModel, size: float, notes: Notes) -> None:
             5 * shaped, 10 * _NO_INERTIA
         ):
             missing.append(f"{body.name}.inertia: {f'{shaped:.2g}' if shaped else 'VALUE'}")
-        elif shaped and hinges and mass > 0.01 * model.body_mass.sum() and largest > mass * (2 * size) ** 2:
+        elif (
+            shaped
+            and hinges
+            and mass > 0.01 * model.body_mass.sum()
+            and largest > max(10 * shaped, mass * (2 * size) ** 2)
+        ):
             excessive.append(f"{body.name}.inertia: {shaped:.2g}")
     for entries, fault in (
         (missing, "is 0, and may have been rounded"),

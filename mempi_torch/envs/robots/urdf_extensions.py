@@ -124,7 +124,8 @@ def _apply_friction(robot: Element, link: Element, spec: mujoco.MjSpec, notes: N
 
 
 def _values(elements: list[Element], tags: tuple[str, ...]) -> list[float]:
-    return [_value(one, "value") for tag in tags for element in elements for one in element.iter(tag)]
+    found = (one for tag in tags for element in elements for one in element.iter(tag))
+    return [_value(one, "value") for one in found if one.get("value", one.text or "").strip()]
 
 
 def _value(element: Element, attribute: str) -> float:

@@ -40,6 +40,7 @@ def test_a_voltage_motor_is_told_volts(load):
     text = rotor(f'{DC} saturation="0.3"/>')
     robot = load(text, time_step=0.002)
     assert (max(robot.actuators[0].values), robot.actuators[0].unit) == (6, "V")  # 3 A through 2 ohm
+    assert max(load(rotor(f'<dcmotor {ON} nominal="7.4 0.5 100"/>')).actuators[0].values) == 7.4
     for name, value in (("drive.gain", 0.2), ("drive.resistance", 1)):
         assert torque(load(text, time_step=0.002, parameters={name: value}), 1) == pytest.approx(0.1)
 

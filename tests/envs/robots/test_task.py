@@ -35,10 +35,10 @@ def test_starts_close_a_loop_in_the_way_that_the_file_assembles_it(load, generat
 
 
 def test_a_mimic_joint_begins_where_its_leader_puts_it(load, generator):
-    follower = joint("gear", "stand", "gear", extra='<mimic joint="hinge" multiplier="3" offset="0.2"/>')
+    follower = joint("gear", "stand", "gear", extra='<mimic joint="hinge" multiplier="50" offset="0.2"/>')
     text = urdf(link("stand"), ROD, link("gear"), joint("hinge", "stand", "rod"), follower)
     state = load(text, motors={"hinge": 1}, start={"hinge": 0.5}).reset(2, generator).state
-    assert state[0].tolist() == pytest.approx([0.5, 1.7, 0, 0], abs=1e-4)
+    assert state[0].tolist() == pytest.approx([0.5, 25.2, 0, 0], abs=1e-4)
     assert "is out of reach" in told(load(text, motors={"hinge": 1}, start={"hinge": 0.5, "gear": 0}))
 
 
