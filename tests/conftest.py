@@ -27,6 +27,9 @@ def mempi(monkeypatch, capsys, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    # What a run prints and leaves must not depend on how busy the machine is.
+    monkeypatch.setattr("mempi_torch.training.progress.SECONDS_PER_LINE", 3600)
+    monkeypatch.setattr("mempi_torch.training.run._SECONDS_TO_STOP", 3600)
 
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["mempi", *map(str, words)])

@@ -17,6 +17,7 @@ from mempi_torch.cli.configuration import composed
 from mempi_torch.cli.messages import printable
 from mempi_torch.cli.project import run_folder_of
 from mempi_torch.cli.words import as_typed, groups, overridden_keys, parsed
+from mempi_torch.envs.legacy import as_recorded
 from mempi_torch.policy.storage import load_policy
 from mempi_torch.policy.table import Policy
 from mempi_torch.runtime.atomic import write_atomically
@@ -115,7 +116,8 @@ def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Ev
     episodes = config.episodes if "episodes" in named else config.evaluation_episodes
     implied = _implied_settings(policy, config.env)
     env = config.env | {key: value for key, value in implied.items() if f"env.{key}" not in named}
-    source = instantiated(env, config.name)
+    with as_recorded(policy.training.get("source")):
+        source = instantiated(env, config.name)
     device = device_for(config.device, source, episodes, config.batch)
     source = randomized(source, config.randomize, config, device)
     require(

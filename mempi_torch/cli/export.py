@@ -9,6 +9,7 @@ from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.scales import TURN
 from mempi_torch.deploy.export.sketch import warn_of_moving_safe_commands
 from mempi_torch.deploy.export.writing import export_policy, require_exportable
+from mempi_torch.policy.captions import named_apart
 from mempi_torch.policy.declarations.sensors import Sensor
 from mempi_torch.policy.envelope import OPEN, limited_readings
 from mempi_torch.policy.storage import load_policy
@@ -45,7 +46,8 @@ def run(arguments: Namespace) -> None:
 def _safety_lines(policy: Policy, own: Path, name: str) -> list[str]:
     """When the sketch stops the robot, and with which commands."""
     interface = policy.interface
-    safe = ", ".join(f"{a.name} = {a.safe_command} {a.unit}".rstrip() for a in interface.actuators)
+    actuators = named_apart(interface.actuators, interface.sensors)
+    safe = ", ".join(f"{a.name} = {a.safe_command} {a.unit}".rstrip() for a in actuators)
     lines = [f"stopped   {safe}"]
     if f"{name.upper()}_STARTS_STOPPED".encode() not in own.read_bytes():
         return [

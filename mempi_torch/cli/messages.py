@@ -35,7 +35,8 @@ def one_line_errors() -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, Interrupted) as interrupt:
-        print("interrupted", file=sys.stderr)
+        advice = printable(getattr(interrupt, "advice", ""))
+        print(f"interrupted; {advice}" if advice else "interrupted", file=sys.stderr)
         sys.exit(128 + getattr(interrupt, "number", 2))
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -18,6 +18,7 @@ from mempi_torch.cli.words import overridden_keys
 from mempi_torch.deploy.export.integer_controller import IntegerController
 from mempi_torch.deploy.export.rounding import Rounded
 from mempi_torch.deploy.export.writing import export_policy
+from mempi_torch.envs.legacy import as_recorded
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.devices import generator_for
@@ -41,7 +42,8 @@ def comparison_lines(
     """folder: the policy's, whose config.yaml gives the simulator unless `overrides` name an env."""
     policy, named = integers.policy, overridden_keys(overrides)
     config = typed(Config, _settings(policy, folder, overrides, config_dir))
-    source = randomized(instantiated(config.env, config.name), config.randomize, config, _CPU)
+    with as_recorded(policy.training.get("source")):
+        source = randomized(instantiated(config.env, config.name), config.randomize, config, _CPU)
     problem = Problem(source, config.horizon, config.discount, batch=config.batch)
     require(problem.log is None, "a log cannot be driven; name a simulator with env=NAME")
     for verb, ports in (("reads", "inputs"), ("commands", "actuators")):

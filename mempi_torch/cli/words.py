@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 
+from hydra.core.override_parser import overrides_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
@@ -15,6 +16,20 @@ from mempi_torch.runtime.errors import MempiError
 
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 _PATHS = ("path", "resume", "dir")
+
+
+class _AnyAlphabet(overrides_parser.InputStream):
+    """Hydra's grammar has only ASCII letters, and cannot quote a key. So its lexer sees any other as `_`.
+
+    A token's text is cut from the original, so the name itself is kept.
+    """
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self.data = [ord("_" if not one.isascii() and f"_{one}".isidentifier() else one) for one in text]
+
+
+overrides_parser.InputStream = _AnyAlphabet
 
 
 def settings_and_flags(words: Sequence[str]) -> tuple[list[str], list[str]]:

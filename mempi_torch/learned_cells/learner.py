@@ -23,7 +23,7 @@ from mempi_torch.learned_cells.teacher.teaching import Teaching
 from mempi_torch.learned_cells.trees import Trees, cell_budget, following
 from mempi_torch.learned_cells.usage import sensor_importance
 from mempi_torch.policy.tree import Tree
-from mempi_torch.policy_iteration.learners.contract import Diagnosis, Learner, Metrics, Settings
+from mempi_torch.policy_iteration.learners.contract import Diagnosis, Learner, Metrics, Outlook, Settings
 from mempi_torch.policy_iteration.learners.options import StateInformedOptions
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.runtime.errors import require
@@ -199,6 +199,18 @@ class LearnedCells(Learner):
         floor, held = self.ranks.from_leader([blind.random, blind.held])
         self.progress = replace(self.progress, floor=floor, held=held)
         self.experience.steps += blind.steps
+
+    def outlook(self) -> Outlook:
+        left = self.progress.iterations_left(self.teaching.patience)
+        return Outlook(left, self.progress.phase, self.teaching.share_done)
+
+    @property
+    def to_save_memory(self) -> str:
+        """Between them, these bound all that is gathered at once, in any phase."""
+        smaller = {key: max(getattr(self.config, key) // 4, 64) for key in ("points", "samples", "branches")}
+        return (
+            f"fewer sensors, or with {' '.join(f'learner.{key}={value}' for key, value in smaller.items())}"
+        )
 
     def _score_teacher(self, targets: list[str]) -> None:
         outcomes = self.experience.score([network_choice(self.teacher, target) for target in targets])

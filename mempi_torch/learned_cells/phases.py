@@ -66,6 +66,14 @@ class Progress:
         """The teacher has found nothing better than holding one command."""
         return max(self.record, self.latest) <= self.held + _TEACHER_PROGRESS * abs(self.held - self.floor)
 
+    def iterations_left(self, patience: int) -> int:
+        """If the teacher's progress stalls from now on, and each later phase is as long as is usual."""
+        searching = max(2 * patience - self.stalled, 1)
+        annealing = self.anneal_length or max(ceil(_ANNEAL_SHARE * (self.done + searching)), patience + 1)
+        lengths = {SEARCH: self.done + searching, ANNEAL: annealing, COPY: 3, PRUNE: 1, IMPROVE: 3, DONE: 1}
+        present, *later = list(lengths.values())[list(lengths).index(self.phase) : -1] or [1]
+        return max(present - self.done, 1) + sum(later)
+
     def annealed(self, part: float, clock: float) -> float:
         """From 0 to 1, `part` of the way through an iteration. clock: the share of `minutes` that is gone."""
         if self.phase != ANNEAL:

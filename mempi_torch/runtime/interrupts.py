@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM, acted on only where stopping loses nothing."""
 
+import _thread
 import signal
 import threading
 from collections.abc import Iterator
@@ -8,10 +9,10 @@ from typing import Any
 
 
 class Interrupted(BaseException):
-    """Not an Exception, so that no simulator can swallow it."""
+    """Not an Exception, so that no simulator can swallow it. advice: on how to go on."""
 
     def __init__(self, number: int) -> None:
-        self.number = number
+        self.number, self.advice = number, ""
 
 
 class Interrupts:
@@ -21,6 +22,7 @@ class Interrupts:
         self._pending: int | None = None
         self._open = False
         self._previous: dict[int, Any] = {}
+        self._timer: threading.Timer | None = None
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -30,6 +32,9 @@ class Interrupts:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer.join()
         for number, handler in self._previous.items():
             signal.signal(number, handler)
 
@@ -46,6 +51,11 @@ class Interrupts:
     def forget(self) -> None:
         """Drop a signal that only repeats the one being handled, as a launcher's forwarded copy does."""
         self._pending = None
+
+    def repeat(self, number: int, seconds: float) -> None:
+        """Act as if the signal came again after so long, which puts a deadline on tidying up."""
+        self._timer = threading.Timer(seconds, _thread.interrupt_main, [number])
+        self._timer.start()
 
     def _receive(self, number: int, _frame: object = None) -> None:
         self._pending = None if self._open else number

@@ -6,6 +6,7 @@ from itertools import pairwise, product
 from random import Random
 from typing import Any
 
+from mempi_torch.policy.captions import named_apart
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import AnyBehaviour
@@ -173,7 +174,9 @@ def _in_words(margins: dict[str, Any], rollouts: Rollouts, ports: Ports) -> dict
     words["delay"] = f"{over(delay, 'later')}{steps} more than modelled"
     if (load := margins["load"]) is not None:
         reaches = [drive.reach * drive.is_smooth for drive in ports.drives]
-        words["load"] = over(load, "pushed") + amounts(load, reaches, rollouts.interface.actuators)
+        words["load"] = over(load, "pushed") + amounts(
+            load, reaches, named_apart(rollouts.interface.actuators, rollouts.interface.sensors)
+        )
     if any(ports.paces):
         noise = amounts(margins["noise"], ports.paces, rollouts.interface.inputs)
         words["noise"] = f"{over(margins['noise'], 'noisier')}{noise}, as further RMS"

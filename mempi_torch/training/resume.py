@@ -1,6 +1,7 @@
 """The config of a resumed run: the stored one, with only harmless keys changed."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mempi_torch.policy.storage import require_known_version
 from mempi_torch.runtime.errors import MempiError, require
+from mempi_torch.training.config import Config
 
 CONFIG_VERSION = 4
 # The keys that each version added, with the values that mean what earlier runs did.
@@ -56,13 +58,17 @@ def stored_config(path: Path) -> dict[str, Any]:
         document = yaml.safe_load(path.read_bytes())
         require_known_version(document, "run config", CONFIG_VERSION)
     except (OSError, yaml.YAMLError) as error:
-        raise MempiError(f"{path}: damaged, or not a run config") from error
+        raise MempiError(f"{path}: cut short or damaged, or not a run config") from error
     except MempiError as error:
         raise MempiError(f"{path}: {error}") from error
     former = version_1_settings(document.get("env"))
     version = document.pop("format_version")
     for later in range(version + 1, CONFIG_VERSION + 1):
         document = _ADDED[later] | document
+    missing = [field.name for field in fields(Config) if field.name not in document]
+    require(
+        not missing, f"{path}: cut short or damaged, as it lacks {', '.join(missing)}; restore it from a copy"
+    )
     if version == 1 and former:
         document["env"] |= former
     return document

@@ -1,5 +1,7 @@
 """One run from a config: the training loop, with checkpoints, curves and exports around it."""
 
+import shlex
+import signal
 import time
 import warnings
 from contextlib import suppress
@@ -7,9 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
+import torch
 
 from mempi_torch.deploy.export.c_header import table_bytes
+from mempi_torch.envs.legacy import as_recorded
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.learners.problem import Problem, Source
 from mempi_torch.runtime.errors import MempiError, is_out_of_memory, require
@@ -24,13 +27,22 @@ from mempi_torch.training.examples import examples_of
 from mempi_torch.training.export_check import last_check
 from mempi_torch.training.folder import CHECKPOINT, RunFolder
 from mempi_torch.training.margins import with_margins
+from mempi_torch.training.progress import ProgressLine
 from mempi_torch.training.report.page import importance_of, write_report
 from mempi_torch.training.report.signals import signal_charts
 from mempi_torch.training.resume import flattened, is_changeable
-from mempi_torch.training.source import device_for, instantiated, randomized, require_task, source_record
+from mempi_torch.training.source import (
+    device_for,
+    instantiated,
+    randomized,
+    require_task,
+    robot_record,
+    source_record,
+)
 from mempi_torch.training.trainer import Trainer
 
 _SECONDS_PER_IMAGE = 2.0
+_SECONDS_TO_STOP = 3.0  # after Ctrl-C, for all that follows the checkpoint
 
 
 class Run:
@@ -40,7 +52,9 @@ class Run:
         self.config, self.path = config, path
         self._resumed_from = None if config.resume is None else Path(config.resume).expanduser().resolve()
         began = time.perf_counter()
-        source = instantiated(config.env, config.name)
+        self._marks = ranks.from_leader(self._stored_marks() if ranks.leads else None)
+        with as_recorded(self._marks):
+            source = instantiated(config.env, config.name)
         self._notes: list[str] = []
         with noting_warnings(self._notes):
             require_task(source)
@@ -69,7 +83,10 @@ class Run:
         # Each kind of device draws other random numbers, so a resumed run must not choose again.
         stored = asdict(config) | ({"device": ranks.device.type} if config.device == "auto" else {})
         self._record = source_record(source)
-        self._fixed: dict[str, Any] = {"config": stored, "problem": fingerprint(problem)}
+        self._fixed: dict[str, Any] = {
+            "config": stored,
+            "problem": fingerprint(problem) | robot_record(source),
+        }
         self._last_good: dict[str, Any] = self._fixed | {"trainer": self.trainer.state(), "rollout_bytes": 0}
         self._next_image = 0.0
 
@@ -84,7 +101,17 @@ class Run:
         with Interrupts() as interrupts:
             folder = RunFolder(self.path, self._fixed["config"], self._resumed_from)
             try:
-                return self._lead(folder, interrupts)
+                with ProgressLine(f"{self.config.name} on {self._ranks.device}", self.trainer):
+                    return self._lead(folder, interrupts)
+            except Interrupted as interrupt:
+                if (self.path / CHECKPOINT).exists():
+                    interrupt.advice = self._advice_on_resuming()
+                raise
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                advice = f"start a new run with {self.trainer.learner.to_save_memory}"
+                raise MempiError(f"out of memory on {self._ranks.device}; {advice}{self._kept}") from error
             finally:
                 with suppress(MempiError):  # only ever a repeat of the failure that is on its way up
                     folder.close()
@@ -97,19 +124,25 @@ class Run:
             self._train(folder, interrupts)
         except Interrupted as interrupt:
             stopped_by = interrupt.number
-            if self._save(folder) is None:
+            self._roll_back(folder)
+            if not self.trainer.history:
                 raise
             interrupts.forget()
+            if stopped_by == signal.SIGINT:  # a large robot's table and verdict can take minutes
+                interrupts.repeat(stopped_by, _SECONDS_TO_STOP)
         except (MempiError, MemoryError, RuntimeError) as error:
             if not isinstance(error, MempiError) and not is_out_of_memory(error):
                 raise
             with suppress(MempiError):
-                self._save(folder)
-            kept = f"; the last good checkpoint is in {self.path}" * (self.path / CHECKPOINT).exists()
-            cause = error if isinstance(error, MempiError) else f"out of memory on {self._ranks.device}"
-            raise MempiError(f"{cause}{kept}") from error
-        policy = self._policy() if stopped_by else self._save(folder)
-        assert policy is not None
+                if self._last_good["trainer"]["history"]:
+                    self._roll_back(folder)
+                    self._save_policy(folder, interrupts)
+            if not isinstance(error, MempiError):
+                raise
+            raise MempiError(f"{error}{self._kept}") from error
+        else:
+            folder.checkpoint(self._last_good, force=True)
+        policy = self._save_policy(folder, interrupts)
         with interrupts.allowed(), noting_warnings(self._notes):
             summary = {"env": self.config.name, **self.trainer.summary(self.config.evaluation_episodes)}
             export = self.path / "export" / "policy.py"
@@ -130,6 +163,17 @@ class Run:
             self._report(folder, policy, summary)
         return summary
 
+    @property
+    def _kept(self) -> str:
+        return f"; the last good checkpoint is in {self.path}" * (self.path / CHECKPOINT).exists()
+
+    def _advice_on_resuming(self) -> str:
+        advice, done = (
+            f"go on with resume={shlex.quote(str(self.path))}",
+            len(self._last_good["trainer"]["history"]),
+        )
+        return advice + f", and add iterations={done} for only the table and the report" * bool(done)
+
     def _report(self, folder: RunFolder, policy: Policy, summary: dict[str, Any]) -> None:
         episodes, frames, seconds_per_frame = examples_of(self.trainer.problem, policy)
         signals, history = signal_charts(policy, episodes, importance_of(summary)), self.trainer.history
@@ -137,7 +181,7 @@ class Run:
         folder.board.add_report(signals, summary)
 
     def _rebuilt(self) -> Source:
-        with warnings.catch_warnings(action="ignore"):  # all were shown the first time
+        with warnings.catch_warnings(action="ignore"), as_recorded(self._marks):  # all were shown before
             return build_source(self.config, self._ranks.device)
 
     def _train(self, folder: RunFolder, interrupts: Interrupts) -> None:
@@ -145,30 +189,21 @@ class Run:
         if self.config.save_rollouts:
             learner.on_chunk = lambda chunk: self._log(folder, chunk)
         trainer.start_clock()
-        with tqdm(
-            desc=f"{self.config.name} on {self._ranks.device}",
-            total=self.config.iterations,
-            initial=learner.iteration,
-            disable=None,
-        ) as bar:
-            while not learner.finished:
-                with interrupts.allowed():
-                    metrics = trainer.step()
-                self._last_good = self._fixed | {
-                    "trainer": trainer.state(),
-                    "rollout_bytes": folder.rollout_bytes(),
-                }
-                folder.checkpoint(self._last_good)
-                folder.board.add_iteration(metrics)
-                if time.monotonic() >= self._next_image and learner.has_table and not learner.finished:
-                    table, tree = learner.deployed()
-                    interface, stationary = trainer.problem.interface, learner.settings.stationary
-                    policy = Policy(table.cpu(), interface, stationary, tree=tree and tree.to("cpu"))
-                    folder.board.add_policy(policy, learner.iteration)
-                    self._next_image = time.monotonic() + _SECONDS_PER_IMAGE
-                shown = next((tag for tag in metrics if tag.startswith("return/")), None)
-                bar.set_postfix_str(f"{shown} {metrics[shown]:.6g}" if shown else "", refresh=False)
-                bar.update()
+        while not learner.finished:
+            with interrupts.allowed():
+                metrics = trainer.step()
+            self._last_good = self._fixed | {
+                "trainer": trainer.state(),
+                "rollout_bytes": folder.rollout_bytes(),
+            }
+            folder.checkpoint(self._last_good)
+            folder.board.add_iteration(metrics)
+            if time.monotonic() >= self._next_image and learner.has_table and not learner.finished:
+                table, tree = learner.deployed()
+                interface, stationary = trainer.problem.interface, learner.settings.stationary
+                policy = Policy(table.cpu(), interface, stationary, tree=tree and tree.to("cpu"))
+                folder.board.add_policy(policy, learner.iteration)
+                self._next_image = time.monotonic() + _SECONDS_PER_IMAGE
 
     def _log(self, folder: RunFolder, chunk: Chunk) -> None:
         interface, first = (
@@ -177,25 +212,24 @@ class Run:
         )
         folder.add_rollouts(chunk, first, interface.memory_values, interface.memory_choices)
 
-    def _save(self, folder: RunFolder) -> Policy | None:
-        """Go back to the last whole iteration, and store it and its policy. None if there has been none."""
-        if (
-            len(self.trainer.history) != len(self._last_good["trainer"]["history"])
-            or not self.trainer.learner.finished
-        ):
-            self.trainer.restore(self._last_good["trainer"])
-        if not self.trainer.history:
-            return None
+    def _roll_back(self, folder: RunFolder) -> None:
+        """Go back to the last whole iteration, and store it."""
+        self.trainer.restore(self._last_good["trainer"])
         folder.checkpoint(self._last_good, force=True)
-        policy = self._policy()
+
+    def _save_policy(self, folder: RunFolder, interrupts: Interrupts) -> Policy:
+        config = self.config
+        with interrupts.allowed():  # a learner that has no table yet makes one now
+            policy = self.trainer.policy(
+                env=config.name, env_config=config.env, randomize=config.randomize, source=self._record
+            )
         folder.save_policy(policy)
         return policy
 
-    def _policy(self) -> Policy:
-        config = self.config
-        return self.trainer.policy(
-            env=config.name, env_config=config.env, randomize=config.randomize, source=self._record
-        )
+    def _stored_marks(self) -> dict[str, Any] | None:
+        """The fingerprint in the checkpoint that this run goes on from, if there is one."""
+        path = None if self._resumed_from is None else self._resumed_from / CHECKPOINT
+        return load_checkpoint(path, torch.device("cpu"))["problem"] if path and path.exists() else None
 
     def _resume(self) -> None:
         """Rank 0 reads the checkpoint, so that other machines need no copy."""

@@ -101,6 +101,11 @@ def robot_findings(source: Source) -> list[Finding]:
     return getattr(unwrapped(source), "robot_findings", list)()
 
 
+def robot_record(source: Source) -> dict[str, int]:
+    """The checksum of a robot file. Any other source has none."""
+    return getattr(unwrapped(source), "robot_record", dict)()
+
+
 def require_task(source: Source) -> None:
     """A robot file can be checked and fitted without a task, but not trained."""
     for finding in robot_findings(source):
@@ -130,6 +135,6 @@ def source_record(source: Source) -> dict[str, Any]:
     """By which a policy knows its source again: the kind, and the horizon and discount that it came with."""
     nominal = unwrapped(source)
     own = {key: getattr(nominal, key, None) for key in ("horizon", "discount")}
-    return {"kind": nominal.id if isinstance(nominal, GymSimulator) else type(nominal).__name__} | {
-        key: None if value is None else float(value) for key, value in own.items()
-    }
+    kind = nominal.id if isinstance(nominal, GymSimulator) else type(nominal).__name__
+    own = {key: None if value is None else float(value) for key, value in own.items()}
+    return {"kind": kind} | own | robot_record(source)

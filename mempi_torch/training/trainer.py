@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mempi_torch.envs.gym.simulator import GymSimulator
 from mempi_torch.learned_cells.usage import command_use
+from mempi_torch.policy.captions import named_apart
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.exact.dynamics import exact_dynamics
 from mempi_torch.policy_iteration.exact.evaluation import follow
@@ -68,6 +69,11 @@ class Trainer:
         """`seconds` takes in all that happens from here on, logging and checkpoints too."""
         self._clock = time.perf_counter() - self.seconds
         self.learner.start_clock(self.seconds)
+
+    @property
+    def running_seconds(self) -> float:
+        """`seconds`, and those of the iteration under way."""
+        return time.perf_counter() - self._clock
 
     def step(self) -> Metrics:
         learner, began, steps_before = self.learner, time.perf_counter(), self.learner.simulator_steps
@@ -173,7 +179,8 @@ class Trainer:
             warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
             return {}
         cut_short = learner.out_of_time or (learner.settings.iterations is not None and not learner.converged)
-        holding = list(verdict.on_holding(score, baseline, list(problem.interface.actuators), cut_short))
+        actuators = named_apart(problem.interface.actuators, problem.interface.sensors)
+        holding = list(verdict.on_holding(score, baseline, actuators, cut_short))
         thin: list[str] = []
         if robustness["margins"] and not holding and not cut_short:
             can_remember = problem.interface.is_learned and not problem.interface.filters

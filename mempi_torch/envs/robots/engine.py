@@ -16,6 +16,7 @@ from mempi_torch.runtime.notices import without_mujoco_warnings
 from mempi_torch.runtime.threads import usable_cores
 
 _FEWEST_CONTACTS = 48
+_COPIES_PER_CALL = 512  # for each thread; Ctrl-C is noticed only between calls
 
 
 class Engine(ABC):
@@ -71,7 +72,8 @@ class BatchEngine(Engine):
         self, model: mujoco.MjModel, capacity: int, parameters: Mapping[str, Parameter], threads: int | None
     ) -> None:
         super().__init__(model, capacity, parameters)
-        self._batch = Batch(model, capacity, min(threads or thread_count(), capacity))
+        threads = min(threads or thread_count(), capacity)
+        self._batch, self._at_once = Batch(model, capacity, threads), _COPIES_PER_CALL * threads
         self._blank = self._batch.state[0].copy()
         self._ids = np.arange(capacity, dtype=np.int32)
         self._motion = slice(1, 1 + model.nq + model.nv + model.na)  # a row begins with the time
@@ -98,14 +100,16 @@ class BatchEngine(Engine):
     ) -> tuple[Tensor, dict[str, Tensor]]:
         batch, count, stage = self._batch, len(motion), max(fields.values(), default=0)
         bound = {name: batch.bind(name) for name in fields}
-        rows, ids = batch.state[:count], None if count == self.capacity else self._ids[:count]
+        rows = batch.state[:count]
         rows[:] = self._blank  # the solver's warm start too, so that nothing depends on an earlier call
         rows[:, self._motion], self._controls[:count] = motion.numpy(force=True), controls.numpy(force=True)
-        try:
-            with without_mujoco_warnings():
-                batch.step(ids, substeps, stage) if substeps else batch.forward(ids, stage)
-        except SimulationError as error:
-            rows[error.ids] = np.nan
+        for first in range(0, count, self._at_once):
+            ids = self._ids[first : min(first + self._at_once, count)]
+            try:
+                with without_mujoco_warnings():
+                    batch.step(ids, substeps, stage) if substeps else batch.forward(ids, stage)
+            except SimulationError as error:
+                rows[error.ids] = np.nan
 
         def copied(array: np.ndarray) -> Tensor:
             with np.errstate(over="ignore"):

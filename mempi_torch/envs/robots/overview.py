@@ -12,6 +12,9 @@ from mempi_torch.policy.captions import named_apart
 from mempi_torch.simulation.checks.check import Finding
 from mempi_torch.simulation.contract import Simulator
 
+# The time to grow the trees rises faster than the product of these two.
+MOST_READINGS, MOST_COMMANDS = 128, 32
+
 
 def overview(
     file: RobotFile,
@@ -44,6 +47,15 @@ def overview(
     yield from (Finding("warning", "file", text) for text in file.notes.doubts)
     verdict = "warning" if file.legacy else "FAILED"  # a stored run must still resume
     yield from (Finding(verdict, "task", text) for text in file.notes.contradictions)
+    for count, most, kind, remedy in (
+        (len(simulator.sensors), MOST_READINGS, "readings", "choose some in env.sensors"),
+        (len(simulator.actuators), MOST_COMMANDS, "commands", "choose or join some in env.commands"),
+    ):
+        if count > most:
+            message = (
+                f"the robot has {count} {kind}, and at most {most} can be trained; {remedy}, or use env.lock"
+            )
+            yield Finding(verdict, "size", message)
 
 
 def _setting(one: Coordinate, span: tuple[float, float]) -> str:

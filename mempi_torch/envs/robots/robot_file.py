@@ -33,7 +33,7 @@ class RobotFile:
     driven: the joints that a URDF says have motors, though not how strong.
     names_world: whether a URDF says how it is joined to the world.
     pinned: the joints whose two limits are the same, with that position.
-    legacy: whether to declare it as it was for a stored run; see `legacy_reading`.
+    legacy: whether to declare it as it was for a stored run; see `as_recorded`.
     """
 
     def __init__(self, path: str | Path) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mempi_torch.envs.legacy import ROBOT_FILE
 from mempi_torch.envs.robots import geometry
 from mempi_torch.envs.robots.alarm import Alarm
 from mempi_torch.envs.robots.commands import Commands, add_motors, keep_first_inputs, require_motors
@@ -212,9 +213,9 @@ class MujocoSimulator(Simulator):
             findings.append(Finding("FAILED", "task", message))
         return findings
 
-    def robot_checksum(self) -> int | None:
-        """By which a run knows its file again. Runs that need the legacy reading have none."""
-        return None if self._file.legacy else self._file.checksum()
+    def robot_record(self) -> dict[str, int]:
+        """By which a run knows its file again. A legacy run has none, and so stays one when it is resumed."""
+        return {} if self._file.legacy else {ROBOT_FILE: self._file.checksum()}
 
     def _is_own(self, method: str) -> bool:
         """Whether a subclass overrides it."""

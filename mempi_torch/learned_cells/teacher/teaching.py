@@ -39,6 +39,8 @@ class Practice(NamedTuple):
 
 
 class Teaching:
+    """share_done: of the updates of an iteration under way, and otherwise 0."""
+
     def __init__(self, experience: Experience, settings: Settings, options: StateInformedOptions) -> None:
         config, ranks, scale = (
             experience.config,
@@ -49,9 +51,10 @@ class Teaching:
         self._experience = experience
         self._slots = min(ceil(slots / ranks), experience.rollouts.batch)
         self._length = ceil(min(config.samples * scale, slots * _LONGEST_SEGMENT) / (self._slots * ranks))
-        self._patience, self._most = ceil(options.patience * config.patience_factor), options.max_iterations
+        self.patience, self._most = ceil(options.patience * config.patience_factor), options.max_iterations
         self.teacher = Teacher(experience.loop, experience.can, config, experience.shared("guide"))
         self.widening = Widening(experience, ceil(self._most / 2))
+        self.share_done = 0.0
 
     def iterate(
         self, before: Progress, price: Price, clock: Callable[[], float], time_is_up: Callable[[], bool]
@@ -69,7 +72,7 @@ class Teaching:
             return self.widening.after_iteration(teacher, before, score.mean, clock()), practice
         error = score.standard_error if score.episodes > 1 else 0.0
         ceiling = teacher.best_reward * horizon if experience.can.restarts else -inf
-        now = before.taught(score.mean, error, ceiling, self._patience, self._most, clock())
+        now = before.taught(score.mean, error, ceiling, self.patience, self._most, clock())
         now = replace(now, fails_at_start=now.fails_at_start or practice.fails_at_start)
         gave_up = now.is_idle and not now.ignores_costs and (before.phase, now.phase) == (SEARCH, ANNEAL)
         if gave_up and now.spent < self._most / 2 and clock() < SEARCH_TIME / 2:
@@ -100,8 +103,10 @@ class Teaching:
             tallies.append(segment.tally()[:whole])
             changes.append(self._roughness(segment, min(whole, _WATCHED)))
             endings += _endings(segment, experience.short_length)
+            self.share_done = (update + 1) / updates
             if time_is_up():
                 break
+        self.share_done = 0.0
         experience.steps += collector.steps
         tally, met, roughness = pool([torch.stack(tallies).sum(0), torch.cat(points), torch.stack(changes)])
         score = Score.of_returns(tally[:, 0] / tally[:, 1]) if bool(tally[:, 1].all()) else None

@@ -86,6 +86,14 @@ class Diagnosis(NamedTuple):
     growing: Sequence[str] = ()
 
 
+class Outlook(NamedTuple):
+    """iterations: a guess at those to come, with the present one. share: of that one that is done, or 0."""
+
+    iterations: int
+    phase: str = ""
+    share: float = 0.0
+
+
 class Learner(ABC):
     """One algorithm at work on one problem.
 
@@ -186,6 +194,15 @@ class Learner(ABC):
 
     def diagnosis(self) -> Diagnosis:
         return Diagnosis()
+
+    def outlook(self) -> Outlook:
+        """Another thread may ask this in the middle of an iteration."""
+        return Outlook(getattr(self.options, "patience", 1))
+
+    @property
+    def to_save_memory(self) -> str:
+        """The settings that help when memory has run out."""
+        return "a lower batch or horizon, or fewer bins"
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._stored_names()}

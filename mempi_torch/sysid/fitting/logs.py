@@ -62,7 +62,7 @@ def read_logs(logs: Logs, simulator: Simulator, step: float | None) -> tuple[Rec
     require(bool(sensors), f"{type(simulator).__name__} has only discrete sensors, which cannot be fitted")
     require(logs.period is None or 0 < logs.period < inf, f"--period must be above 0 s, not {logs.period}")
     actuators = named_apart(simulator.actuators, simulator.sensors)
-    known = [one.name for one in (*simulator.sensors, *actuators)]
+    known = [one.name for one in simulator.sensors] + [one.name for one in actuators]
     for name in logs.columns.keys() - {*known, *USUAL_TITLES}:
         hint = suggestion(name, known) or f"it has: {', '.join(known)}"
         raise MempiError(f"--column {name}: the simulator has no such sensor or actuator; {hint}")
