@@ -219,8 +219,11 @@ class Commands:
                 f"the actuator {model.actuator(motor).name!r} has no ctrlrange; give it one, or list what it "
                 f"may be told, as in 'env.commands={{{', '.join(each)}}}'"
             )
-        if self._file.legacy:
-            return ends
+        if self._file.legacy:  # where a motor's own force limit hid its joint's
+            by_force = model.actuator_forcelimited[motor] and not (
+                model.actuator_ctrllimited[motor] or response.is_servo
+            )
+            return np.sort(model.actuator_forcerange[motor] / response.gain) if by_force else ends
         useful = self._unsaturated(motor)
         useful = ends if useful is None else _overlap(ends, useful)
         if 0 < useful[1] - useful[0] < 0.999 * (ends[1] - ends[0]):

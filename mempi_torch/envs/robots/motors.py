@@ -86,10 +86,12 @@ def legacy_responses(model: mujoco.MjModel) -> list[Response]:
     """As a stored run has them: every actuator is taken as affine, and a servo's control as its length."""
     responses = []
     for motor in map(model.actuator, range(model.nu)):
-        gain, integrates = motor.gainprm[0], motor.dyntype == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
+        gain, integrates = float(motor.gainprm[0]), motor.dyntype[0] == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
         is_servo = gain != 0 and motor.biasprm[1] == -gain and not integrates
         responses.append(
-            Response(abs(gain), abs(gain), 0, 0) if is_servo else Response(gain, 0, motor.biasprm.any(), 0)
+            Response(abs(gain), abs(gain), 0, 0)
+            if is_servo
+            else Response(gain, 0, float(motor.biasprm.any()), 0)
         )
     return responses
 

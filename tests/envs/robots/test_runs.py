@@ -58,6 +58,13 @@ def test_a_run_without_a_checksum_keeps_its_joints(load):
     assert robot.sensors[0].wrap and "hinge, without limits" in told(robot)
 
 
+def test_a_run_without_a_checksum_keeps_a_plain_servo_and_a_clipped_motor(load):
+    motors = '<position joint="hinge" ctrlrange="-90 90"/><motor joint="hinge" forcerange="-2 2"/>'
+    with as_recorded({}):
+        robot = load(rotor(motors, 'actuatorfrcrange="-1 1"'))
+    assert [(max(one.values), one.unit) for one in robot.actuators] == [(90, "rad"), (2, "N m")]
+
+
 @pytest.mark.parametrize(("joints", "finding"), [(32, ""), (33, "FAILED the robot has 33 commands")])
 def test_too_many_motors_are_refused_before_training(load, joints, finding):
     text = mjcf(
