@@ -1,5 +1,6 @@
 """What a simulator gives for commands that ignore the readings: random ones, and one held throughout."""
 
+from collections.abc import Callable
 from math import prod
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -35,15 +36,15 @@ class OpenLoop(NamedTuple):
 _MEASURED: WeakKeyDictionary[Rollouts, dict[int, OpenLoop]] = WeakKeyDictionary()
 
 
-def open_loop(rollouts: Rollouts, seed: int) -> OpenLoop:
-    """It is measured once, for training and for the verdict alike."""
+def open_loop(rollouts: Rollouts, seed: int, on_step: Callable[[], None] = lambda: None) -> OpenLoop:
+    """It is measured once, for training and for the verdict alike. on_step: is told of each step."""
     known = _MEASURED.setdefault(rollouts, {})
     if seed not in known:
-        known[seed] = _measured(rollouts, generator_for(rollouts.device, seed, "open loop"))
+        known[seed] = _measured(rollouts, generator_for(rollouts.device, seed, "open loop"), on_step)
     return known[seed]
 
 
-def _measured(rollouts: Rollouts, generator: torch.Generator) -> OpenLoop:
+def _measured(rollouts: Rollouts, generator: torch.Generator, on_step: Callable[[], None]) -> OpenLoop:
     actuators, each = (
         rollouts.interface.actuators,
         _SLOW_EPISODES if rollouts.simulator.keeps_state else _EPISODES,
@@ -54,7 +55,8 @@ def _measured(rollouts: Rollouts, generator: torch.Generator) -> OpenLoop:
     )
     returns, ended, steps = [], [], 0
     for batch in ways.split(rollouts.batch):
-        for chunk in rollouts.chunks(_blind(rollouts.interface, batch, generator), len(batch), generator):
+        rule = _blind(rollouts.interface, batch, generator, on_step)
+        for chunk in rollouts.chunks(rule, len(batch), generator):
             steps += chunk.steps
         assert chunk.returns is not None
         returns.append(chunk.returns)
@@ -79,7 +81,9 @@ def _levels(actuator: Actuator) -> list[int]:
     return [safest, *(rising[round(k / (_MOST_HELD - 1) * (len(values) - 1))] for k in range(_MOST_HELD))]
 
 
-def _blind(interface: Interface, held: Tensor, generator: torch.Generator) -> Rule:
+def _blind(
+    interface: Interface, held: Tensor, generator: torch.Generator, on_step: Callable[[], None]
+) -> Rule:
     """held: [B, actuators], the index of each command, or `_RANDOM`."""
     sizes = [len(actuator.values) for actuator in interface.actuators]
     counts, is_random = held.new_tensor(sizes), held == _RANDOM
@@ -87,6 +91,7 @@ def _blind(interface: Interface, held: Tensor, generator: torch.Generator) -> Ru
     places = held.new_tensor([prod(sizes[k + 1 :]) * interface.memory_choices for k in digits])
 
     def choose(_: Tensor) -> Tensor:
+        on_step()
         draws = torch.rand(held.shape, generator=generator, device=held.device)
         actions = (draws * counts).long().where(is_random, held)
         return actions if interface.is_learned else (actions * places).sum(1)

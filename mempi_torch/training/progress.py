@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from mempi_torch.training.trainer import Trainer
 
-_SECONDS_PER_REDRAW, SECONDS_PER_LINE = 0.25, 15.0  # on a terminal, and in a log or a pipe
+_SECONDS_PER_REDRAW, SECONDS_PER_LINE = 0.25, 10.0  # on a terminal, and in a log or a pipe
 
 
 class ProgressLine:

@@ -42,7 +42,7 @@ from mempi_torch.training.source import (
 from mempi_torch.training.trainer import Trainer
 
 _SECONDS_PER_IMAGE = 2.0
-_SECONDS_TO_STOP = 3.0  # after Ctrl-C, for all that follows the checkpoint
+_SECONDS_TO_STOP = 2.5  # after Ctrl-C, for all that follows the checkpoint
 
 
 class Run:

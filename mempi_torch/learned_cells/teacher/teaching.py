@@ -39,7 +39,7 @@ class Practice(NamedTuple):
 
 
 class Teaching:
-    """share_done: of the updates of an iteration under way, and otherwise 0."""
+    """share_done: of an iteration under way, and otherwise 0."""
 
     def __init__(self, experience: Experience, settings: Settings, options: StateInformedOptions) -> None:
         config, ranks, scale = (
@@ -81,6 +81,10 @@ class Teaching:
             return self.widening.after_search(teacher, now), practice
         return self.widening.after_annealing(teacher, now, clock()) if now.phase == COPY else now, practice
 
+    def count_baseline_step(self) -> None:
+        """The baseline takes about as long as the updates that follow it."""
+        self.share_done = min(self.share_done + 0.5 / self._experience.rollouts.horizon, 0.5)
+
     def _practise(
         self, price: Price, annealed: Callable[[float], float], time_is_up: Callable[[], bool]
     ) -> Practice:
@@ -103,7 +107,7 @@ class Teaching:
             tallies.append(segment.tally()[:whole])
             changes.append(self._roughness(segment, min(whole, _WATCHED)))
             endings += _endings(segment, experience.short_length)
-            self.share_done = (update + 1) / updates
+            self.share_done += (1 - self.share_done) / (updates - update)
             if time_is_up():
                 break
         self.share_done = 0.0
