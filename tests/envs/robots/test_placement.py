@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 from mempi_torch import MempiError
 from mempi_torch.envs.robots import physics
 from mempi_torch.envs.robots.engine import BatchEngine
-from tests.envs.robots.files import BALANCER, WHEELS, mjcf
+from tests.envs.robots.files import ARM, BALANCER, WHEELS, mjcf
 from tests.test_devices import pretend  # noqa: F401
 
 pytestmark = pytest.mark.parametrize("pretend", ["cuda"], indirect=True)
@@ -53,6 +53,14 @@ def test_a_rollout_never_waits_for_the_device(load, gpu):
         for begin in (robot.reset, robot.exploring_starts):
             step = robot.step(begin(3, generator).state, commands, 0, generator)
     assert gpu.syncs == 0 and {part.device for part in step} == {gpu.device}
+
+
+def test_nor_do_starts_that_fill_in_servos_and_close_loops(load, gpu):
+    tied = ARM.replace("<sensor>", '<equality><joint joint1="elbow" joint2="shoulder"/></equality><sensor>')
+    robot = load(tied, engine="mujoco")
+    with WithoutMasks():
+        start = robot.exploring_starts(3, torch.Generator(gpu.device))
+    assert gpu.syncs == 0 and start.state.device == gpu.device
 
 
 def test_divergence_and_impossible_parameters_are_still_reported(load, gpu):

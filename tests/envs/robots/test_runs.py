@@ -2,10 +2,12 @@
 
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from mempi_torch import load_policy
+from mempi_torch.deploy.recording.log import _titles
 from mempi_torch.envs.legacy import as_recorded
 from tests.envs.robots.files import ROD, joint, link, mjcf, rotor, urdf
 from tests.envs.robots.trials import told
@@ -72,3 +74,8 @@ def test_too_many_motors_are_refused_before_training(load, joints, finding):
     )
     said = told(load(text, motors={f"j{k}": 1 for k in range(joints)}, goal={"j0": 0}, contacts=False))
     assert finding in said and ("FAILED" in said) == bool(finding)
+
+
+def test_a_recorded_log_tells_an_encoder_from_the_motor_on_its_joint():
+    board = SimpleNamespace(readings=["hinge"], commands=["hinge", "fan"], starts_stopped=False)
+    assert _titles(board)[2:5] == ["hinge", "hinge_command", "fan"]
