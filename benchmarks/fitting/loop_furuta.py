@@ -1,6 +1,6 @@
 """The whole loop on a plant that is not our simulator: record, fit, train and export.
 
-python -m benchmarks.fitting.loop_furuta [--seeds 0 1 2] [--delay 1] [--keep DIR]
+python -m benchmarks.fitting.loop_furuta [--seeds 0 1 2] [--delay 1] [--blind] [--keep DIR]
 
 The plant is a MuJoCo model of the rotary pendulum, with two encoders, end stops and late commands. Each of
 its nine parameters is 25% above or below ours, as the seed decides. Only the exported policy.py drives it.
@@ -75,7 +75,7 @@ def ranges(low: float, high: float) -> str:
     return "{" + ", ".join(spans) + "}"
 
 
-def trial(folder: Path, seed: int, delay: int) -> None:
+def trial(folder: Path, seed: int, delay: int, only_blind: bool) -> None:
     factors = np.random.default_rng(seed).choice([0.75, 1.25], len(NAMES))
     model = mujoco_model({name: getattr(OURS, name) * k for name, k in zip(NAMES, factors, strict=True)})
 
@@ -85,13 +85,15 @@ def trial(folder: Path, seed: int, delay: int) -> None:
         print(
             f"seed {seed}, {name}: of {EPISODES} episodes,",
             *(f"{(leans < most).sum()} stay within {most} rad;" for most in LEANS),
-            f"return {summary['return']:.0f} in its simulator, after {summary['train_seconds']:.0f} s",
+            f"return {summary['return']:.0f} in its simulator, after {summary['cpu_seconds']:.0f} CPU s",
             flush=True,
         )
 
-    tried("unfitted", "env=furuta_encoders")
     blind = f"randomize.parameters={ranges(0.7, 1.3)}", "randomize.delay=[0,2]"
     tried("blind", "env=furuta_encoders", "env.delay=0", *blind)
+    if only_blind:
+        return
+    tried("unfitted", "env=furuta_encoders")
     rows = [
         [number, step * OURS.time_step, *row]
         for number in range(RECORDED)
@@ -113,7 +115,8 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--delay", type=int, default=1, help="in steps of 20 ms")
     parser.add_argument("--keep", type=Path, help="a new folder for the runs, the logs and the fits")
+    parser.add_argument("--blind", action="store_true", help="only train on blind ranges")
     given = parser.parse_args()
     with TemporaryDirectory() as scratch:
         for seed in given.seeds:
-            trial(Path(given.keep or scratch, f"seed_{seed}").resolve(), seed, given.delay)
+            trial(Path(given.keep or scratch, f"seed_{seed}").resolve(), seed, given.delay, given.blind)

@@ -195,7 +195,9 @@ class LearnedCells(Learner):
         return Diagnosis(taught, self.needs_memory, [sensors[feature.sensor].name for feature in leans])
 
     def _score_blind_commands(self) -> None:
-        blind = open_loop(self.problem.as_given.rollouts, self.settings.seed, self.teaching.count_baseline_step)
+        blind = open_loop(
+            self.problem.as_given.rollouts, self.settings.seed, self.teaching.count_baseline_step
+        )
         floor, held = self.ranks.from_leader([blind.random, blind.held])
         self.progress = replace(self.progress, floor=floor, held=held)
         self.experience.steps += blind.steps

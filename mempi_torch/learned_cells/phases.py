@@ -71,7 +71,15 @@ class Progress:
         searching = max(2 * patience - self.stalled, 1)
         annealing = self.anneal_length or max(ceil(_ANNEAL_SHARE * (self.done + searching)), patience + 1)
         annealing += 5 * (widens and self.phase in (SEARCH, WIDEN))
-        lengths = {SEARCH: self.done + searching, WIDEN: 4 * widens, ANNEAL: annealing, COPY: 3, PRUNE: 1, IMPROVE: 3, DONE: 1}
+        lengths = {
+            SEARCH: self.done + searching,
+            WIDEN: 4 * widens,
+            ANNEAL: annealing,
+            COPY: 3,
+            PRUNE: 1,
+            IMPROVE: 3,
+            DONE: 1,
+        }
         present, *later = list(lengths.values())[list(lengths).index(self.phase) : -1] or [1]
         return max(present - self.done, 1) + sum(later)
 
