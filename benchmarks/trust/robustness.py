@@ -9,6 +9,7 @@ are written here, and share no code with the doubt. With `--keep`, a run that is
 
 import argparse
 import json
+import time
 from pathlib import Path
 from statistics import geometric_mean
 from tempfile import TemporaryDirectory
@@ -18,8 +19,11 @@ import torch
 from benchmarks.fitting.loop_furuta import NAMES
 from benchmarks.training_run import trained
 from mempi_torch import Policy, Randomized, Simulator, evaluate, load_policy
+from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.robots import MujocoSimulator
+from mempi_torch.simulation.score import behaviour_of
 from mempi_torch.simulation.wrappers.base import Wrapper
+from mempi_torch.training.margins import EPISODE_SHARE, Trials
 from simulators.balancer_imu import BalancerImu
 from simulators.furuta_encoders import FurutaEncoders
 from simulators.heater import Heater
@@ -72,6 +76,18 @@ def returns(name: str, policy: Policy) -> list[float]:
     return [evaluate(policy, plant, episodes=60 if is_file else 1000, seed=SEED).mean for plant in plants]
 
 
+def margin_seconds(name: str, policy: Policy, summary: dict) -> float:
+    """The CPU time of the run's margins and worst corner, measured again."""
+    problem, began = Problem(ROBOTS[name][1]()), time.process_time()
+    rollouts, episodes = problem.rollouts_of(policy.interface), EPISODE_SHARE * summary["evaluation_episodes"]
+    trials = Trials(
+        rollouts, problem.ports, behaviour_of(policy, rollouts), summary["random_return"], episodes, 0
+    )
+    trials.margins()
+    trials.worst_corner({key.split()[1]: ends for key, ends in summary.get("trained_ranges", {}).items()})
+    return time.process_time() - began
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=ROBOTS, default=list(ROBOTS))
@@ -105,7 +121,7 @@ def main() -> None:
                     ]
                     row += [
                         f"{seconds[-1]:.0f}",
-                        f"{summary['margin_seconds'] / summary['wall_seconds']:.0%}",
+                        f"{margin_seconds(name, policy, summary) / seconds[-1]:.0%}",
                     ]
                     print("", *row, " / ".join(summary["warnings"]), "", sep=" | ", flush=True)
                 ratios.append(seconds[0] / seconds[1])

@@ -9,6 +9,7 @@ from mempi_torch.learned_cells.networks.mlp import Network
 from mempi_torch.learned_cells.networks.scaling import Whitening
 from mempi_torch.policy.declarations.filters import Filters, filter_bank
 from mempi_torch.simulation.collector import Segment
+from mempi_torch.simulation.wrappers.doubted import Doubted
 
 _POINTS, _STEPS, _MINIBATCH, _RATE = 8192, 120, 256, 8e-3
 _UNSETTLED = 0.15  # of the way from the reward of random commands to the best
@@ -44,7 +45,10 @@ def _value_revealed(experience: Experience, segment: Segment, critic: Critic, st
     plain, better = ((estimate - hidden).var(1, keepdim=True) for estimate in estimates)
     # Elsewhere the errors are the small networks' own.
     revealed = (plain > _UNSEEN * hidden.var(1, keepdim=True)) & (better < plain / 2)
-    revealed[-len(experience.counts) - experience.can.lockstep :] = False  # the last commands and the time
+    # Nor do our own doubt, the last commands and the time count, which come last.
+    simulator = experience.loop.simulator
+    doubt = simulator.back if isinstance(simulator, Doubted) else 0
+    revealed[-doubt - len(experience.counts) - experience.can.lockstep :] = False
     values = critic(known)
     errors = [
         (critic(torch.cat([known[:features], estimate.where(revealed, hidden)])) - values).square().mean()

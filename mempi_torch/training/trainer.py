@@ -205,7 +205,7 @@ class Trainer:
 
     def _robustness(self, floor: float, scored: int) -> dict[str, Any]:
         """The margins, and the worst corner of the ranges. scored: the episodes behind the return."""
-        problem, learner, began = self.problem, self.learner, time.perf_counter()
+        problem, learner = self.problem, self.learner
         if not has_physical_commands(problem):
             return {"margins": None}
         episodes = EPISODE_SHARE * scored
@@ -218,7 +218,7 @@ class Trainer:
         while isinstance(trained_on, Wrapper) and not isinstance(trained_on, Doubted):
             trained_on = trained_on.nominal
         doubt = trained_on.widths.ranges() if isinstance(trained_on, Doubted) else {}
-        return trials.margins() | trials.worst_corner(doubt) | {"margin_seconds": time.perf_counter() - began}
+        return trials.margins() | trials.worst_corner(doubt)
 
     def sampled(
         self, rollouts: Rollouts, episodes: int, watch: Callable[[Chunk], None] | None = None

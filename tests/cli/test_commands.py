@@ -2,6 +2,7 @@ import csv
 import json
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -73,7 +74,8 @@ def test_evaluate_over_a_grid(mempi, refusal, tmp_path):
     )
     assert "50 episodes" in printed.stdout and "worst" in printed.stdout
     assert "the policy reads ['angle', 'angular_velocity']" in refusal("evaluate", "run", "env=cartpole")
-    assert "such as env=pendulum" in refusal("evaluate", "run")
+    Path("run/policy.json").rename("lone.json")
+    assert "such as env=pendulum" in refusal("evaluate", "lone.json")
 
 
 @pytest.mark.parametrize(

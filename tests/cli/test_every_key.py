@@ -132,6 +132,8 @@ def test_python_refuses_the_same_values():
             with pytest.raises(MempiError, match=name if name != "kind" else "memory"):
                 if group == "algo":
                     train(model, words[0].removeprefix("algo="), options={name: value})
+                elif group == "learner":
+                    train(model, learner={name: value})
                 elif group == "memory":
                     train(model, memory=Memory(**{"kind": "window", name: value}))
                 else:

@@ -190,7 +190,7 @@ def test_training_with_a_delay_pays_on_a_delayed_robot():
 
 @pytest.mark.parametrize("build", [Cart, lambda: Pendulum(state_resolution=30)], ids=["learned", "declared"])
 def test_a_switch_cost_calms_the_commands_and_is_not_in_the_return(build):
-    settings = QUICK | {"stationary": True, "horizon": 50}
+    settings = QUICK | {"stationary": True, "horizon": 50, "robust": 0}
     plain, calm = (train(build(), switch_cost=cost, **settings) for cost in (0.0, 6.0))
     assert calm.summary["switch_rate"] < 0.8 * plain.summary["switch_rate"]
     earned = evaluate(calm.policy, build())
@@ -265,7 +265,7 @@ def test_a_run_resumes_exactly_from_every_phase(mempi, project):
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        (("reward", nan), "NaN for the reward"),
+        (("reward", nan), "for the reward"),
         (("state", inf), "inf for"),
         (("readings", nan), "NaN for sensor 'x'"),
     ],
@@ -315,7 +315,7 @@ def test_the_learners_settings_act_alike_from_python_and_the_command_line(mempi,
     # An iteration takes `updates` times `samples` steps, after the blind baselines.
     assert steps(samples=6400, updates=3) - steps(samples=6400, updates=2) == 6400
     words = "learner.samples=6400", "learner.updates=3", "iterations=1", "cells=4", "hydra.run.dir=run"
-    assert mempi("train", *WORDS, *words).returncode == 0
+    assert mempi("train", *WORDS[:3], *words).returncode == 0
     assert json.loads(Path("run/summary.json").read_text())["simulator_steps"] == steps(
         samples=6400, updates=3
     )

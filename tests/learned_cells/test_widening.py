@@ -41,8 +41,8 @@ class Slider(Simulator):
 
 def taught(simulator, updates):
     """A trainer whose teacher is finished."""
-    learner = {"updates": updates, "doubt_iterations": 0}
-    options = StateInformedOptions(patience=1, max_iterations=12)
+    learner = {"updates": updates, "doubt_iterations": 0, "samples": 4096}
+    options = StateInformedOptions(patience=1, max_iterations=10)
     trainer = Trainer(Problem(simulator), "state_informed", Settings(learner=learner), options)
     while trainer.learner.progress.phase != "copy":
         trainer.step()

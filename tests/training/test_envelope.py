@@ -8,6 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 from mempi_torch import Actuator, MempiError, Policy, Sensor, Simulator, Step, train
+from mempi_torch.cli.configuration import composed
 from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy.declarations.sensors import with_sources
 from mempi_torch.policy.envelope import OPEN, outside
@@ -96,7 +97,8 @@ def test_declared_limits_stand_and_draw_a_warning_only_if_sound_episodes_cross_t
 
 
 def test_a_resumed_run_may_change_a_sensors_limits_but_not_its_other_settings(tmp_path):
-    (tmp_path / "config.yaml").write_text(stored_form({"env": {"sensors": {"arm": {"noise": 1}}}}))
+    stored = OmegaConf.to_container(composed([])) | {"env": {"sensors": {"arm": {"noise": 1}}}}
+    (tmp_path / "config.yaml").write_text(stored_form(stored))
     arm = {"noise": 2, "limits": [-1, 1]}
     given = OmegaConf.create({"resume": str(tmp_path), "env": {"sensors": {"arm": arm}}})
     assert resumed_config(given, ["env.sensors.arm.limits"]).env.sensors.arm == {

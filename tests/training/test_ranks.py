@@ -55,7 +55,7 @@ class Alone(Ranks):
 def test_two_ranks_add_their_counts_and_reach_the_target(tmp_path, gymnasium_returns):
     result = torchrun(tmp_path, "iterations=1", "episodes=2001")
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("return ") == 1
+    assert result.stdout.count("fresh episodes") == 1
     (run,) = (tmp_path / "runs" / "pendulum").iterdir()
 
     ranks = [StateInformed(Problem(Pendulum()), Settings(episodes=2001), ranks=Alone(k, 2)) for k in range(2)]
@@ -84,7 +84,8 @@ def test_two_ranks_learn_cells_from_their_pooled_steps(tmp_path):
     result = torchrun(tmp_path, *words, "iterations=2", "hydra.run.dir=run")
     assert result.returncode == 0, result.stderr
     blind = 2 * open_loop(Problem(Quadrotor(), 50).rollouts, 0).steps  # each rank runs the baselines
-    assert stored(tmp_path / "run")["simulator_steps"] == 2 * 10 * 8192 + blind
+    scored = stored(tmp_path / "run")["simulator_steps"] - 2 * 10 * 8192 - blind
+    assert 0 < scored <= 2 * 20 * 50  # two forms of the teacher, before any doubt
     assert torchrun(tmp_path, "resume=run", "iterations=null").returncode == 0
     learner = stored(tmp_path / "run")
     assert learner["converged"] and learner["progress"]["table"] > 10  # random commands earn under 9

@@ -183,8 +183,9 @@ def test_names_stay_text(tmp_path, text):
     page, plain, shown = page_about(text), page_about("plain"), printable(text)
     assert [element[:2] for element in page.elements] == [element[:2] for element in plain.elements]
     assert page.texts("title") == [f"{shown}: mempi-torch report"]
-    for axis in (page.data["table"]["axes"][1], page.data["table"]["outputs"][0]):
-        assert axis["title"] == axis["captions"][0] == shown
+    sensor, actuator = page.data["table"]["axes"][1], page.data["table"]["outputs"][0]
+    assert sensor["title"] == sensor["captions"][0] == actuator["captions"][0] == shown
+    assert actuator["title"] == printable(f"{text}_command")
 
 
 # Acts as a reader would: moves the sliders, picks what to colour, and points at the top right cell.
