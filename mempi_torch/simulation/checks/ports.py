@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.runtime.constant import Constant, shortest
@@ -14,13 +13,14 @@ from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
 from mempi_torch.simulation.commands import CommandLists
 from mempi_torch.simulation.contract import Simulator
-from mempi_torch.simulation.episodes import Episodes, started
+from mempi_torch.simulation.episodes import Episodes, Move, started
 
 _EPISODES = 8
 _STEPS = 3, 12, 80  # of a trial: the longer ones only where a late command has not yet shown
 _LEVELS = 7  # commands that are tried from one listed value to the next
 _MOST_JUMPS = 2  # between two listed values, where the simulator indexes by its commands or compares them
 _FARTHEST = 5.0  # times its reach, the farthest from its pivot that a command is ever taken
+_SETTLED = 0.1  # of the span of its commands, within which a servo ends
 _NOISE_EPISODES, _NOISE_STEPS = 32, 16
 
 
@@ -30,6 +30,8 @@ class Drive(NamedTuple):
     is_smooth: values between the listed ones mean something. Otherwise its commands can only be late.
     pivot: the command that a gain leaves alone: 0, or the middle of a list that does not reach 0.
     reach: the farthest that a listed command lies from the pivot. low, high: what it can be given.
+    follows: for a servo, the reading that settles at its command. That is then the pivot of a gain, so that
+        the servo gets stiffer or softer and still goes where it is sent.
     """
 
     is_smooth: bool
@@ -37,6 +39,7 @@ class Drive(NamedTuple):
     reach: float
     low: float
     high: float
+    follows: int | None
 
 
 class Ports(NamedTuple):
@@ -71,7 +74,14 @@ def _drive(simulator: Simulator, k: int, device: torch.device) -> Drive:
             else end
         )
 
-    return Drive(is_smooth, pivot, reach, limit(low), limit(high))
+    return Drive(
+        is_smooth,
+        pivot,
+        reach,
+        limit(low),
+        limit(high),
+        _followed(simulator, k, device) if is_smooth else None,
+    )
 
 
 def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> bool:
@@ -84,9 +94,9 @@ def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.d
     for steps in _STEPS:
         traces = []
         for level in levels.tolist():
-            if (trace := _held(simulator, k, level, min(steps, simulator.horizon), device)) is None:
+            if (last := _held(simulator, k, level, min(steps, simulator.horizon), device)) is None:
                 return False
-            traces.append(trace)
+            traces.append(last.state.cpu().double().nan_to_num(0, 0, 0))
         states = torch.stack(traces)
         is_copy = (states == levels[:, None, None]).all(0)  # as in a queue of late commands
         rounding = 1e-3 * (states.amax(0) - states.amin(0)) + 3e-7 * states.abs().amax(0)
@@ -96,8 +106,25 @@ def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.d
     return False
 
 
-def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.device) -> Tensor | None:
-    """[episodes, D], the state after actuator k has been held at `level`.
+def _followed(simulator: Simulator, k: int, device: torch.device) -> int | None:
+    """The reading in the actuator's own unit that settles at each of two commands, if there is one."""
+    actuator, inputs = simulator.actuators[k], [s for s in simulator.sensors if s.change_of is None]
+    alike = [
+        j
+        for j, sensor in enumerate(inputs)
+        if actuator.unit and sensor.unit == actuator.unit and not sensor.wrap
+    ]
+    low, span, misses = min(actuator.values), max(actuator.values) - min(actuator.values), []
+    for level in (low + span / 4, low + span * 3 / 4) if alike else ():
+        if (last := _held(simulator, k, level, min(_STEPS[-1], simulator.horizon), device)) is None:
+            return None
+        misses.append((last.readings[:, alike].cpu() - level).abs().median(0).values / span)
+    worst = torch.stack(misses).amax(0).tolist() if alike else []
+    return next((j for j, miss in zip(alike, worst, strict=True) if miss < _SETTLED), None)
+
+
+def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.device) -> Move | None:
+    """The last of some steps in which actuator k is held at `level`.
 
     None if the simulator refuses that, or turns it into NaN.
     """
@@ -109,8 +136,7 @@ def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.
         *_, last = episodes.run(lambda _: commands.float(), range(steps))
     except MempiError:
         return None
-    found = last.state.cpu().double()
-    return found.nan_to_num() if found.isfinite().all(1).any() else None
+    return last if last.state.isfinite().all(1).any() else None
 
 
 def _paces(simulator: Simulator, device: torch.device) -> list[float]:

@@ -39,10 +39,14 @@ class Perturbed(Wrapper):
 
     def __init__(self, simulator: Simulator, ports: Ports, most_delay: float, width: int) -> None:
         self._queue = DelayQueue.of_depth(len(ports.drives), ceil(most_delay))
-        super().__init__(simulator, back=width + self._queue.width)
-        self.ports, self.readings_follow_state = ports, False
-        self._widths, self._lists = [width, self._queue.width], CommandLists(self.actuators)
-        smooth, *numbers = zip(*ports.drives, strict=True)
+        smooth, *numbers, follows = zip(*ports.drives, strict=True)
+        self._is_servo, self._follows = (
+            Constant([j is not None for j in follows]),
+            Constant([j or 0 for j in follows]),
+        )
+        self._widths = [width, self._queue.width, len(follows) * bool(self._is_servo.values.any())]
+        super().__init__(simulator, back=sum(self._widths))
+        self.ports, self.readings_follow_state, self._lists = ports, False, CommandLists(self.actuators)
         self._all_smooth, self._is_smooth = all(smooth), Constant(smooth)
         self._pivots, self._reaches, self._lows, self._highs = (
             Constant(list(map(float, n))) for n in numbers
@@ -64,10 +68,10 @@ class Perturbed(Wrapper):
     def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
         step, own = start(), self.drawn(episodes, generator)
         waiting = self._queue.filled(self._lists.safe(own))
-        return step._replace(state=self.packed(step.state, back=[own, waiting]))
+        return step._replace(state=self.packed(step.state, back=[own, waiting, self._positions(step)]))
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
-        own, waiting = self.remembered(state).split(self._widths, 1)
+        own, waiting, positions = self.remembered(state).split(self._widths, 1)
         change, own = self.perturbation(own, generator)
         delay = (
             change.delay
@@ -75,13 +79,15 @@ class Perturbed(Wrapper):
             else change.delay.where(self._is_smooth.like(own), change.delay.round())
         )
         commands, waiting = self._queue.push(commands, waiting, delay)
-        step = self.inner_step(state, self._driven(commands, change), stage, generator)
+        step = self.inner_step(state, self._driven(commands, change, positions), stage, generator)
         readings = step.readings.float()
         draws = torch.randn(
             readings.T.shape, generator=generator, device=readings.device, dtype=readings.dtype
         ).T
         readings = torch.addcmul(readings, draws, change.noise * self._paces.like(readings))
-        return step._replace(state=self.packed(step.state, back=[own, waiting]), readings=readings)
+        return step._replace(
+            state=self.packed(step.state, back=[own, waiting, self._positions(step)]), readings=readings
+        )
 
     def packed(self, state: Tensor, front: Sequence[Tensor] = (), back: Sequence[Tensor] = ()) -> Tensor:
         self._latest = super().packed(state, front, back), state
@@ -92,10 +98,17 @@ class Perturbed(Wrapper):
         latest, self._latest = self._latest, None
         return latest[1] if latest is not None and latest[0] is state else super().wrapped_state(state)
 
-    def _driven(self, commands: Tensor, change: Perturbation) -> Tensor:
+    def _positions(self, step: Step) -> Tensor:
+        """[B, actuators], the reading that each servo follows. It has no columns if there is no servo."""
+        readings = step.readings.float()
+        return readings[:, self._follows.like(readings)] if self._widths[-1] else readings[:, :0]
+
+    def _driven(self, commands: Tensor, change: Perturbation, positions: Tensor) -> Tensor:
         pivots, load = self._pivots.like(commands), change.load * self._reaches.like(commands)
         if self._is_one_sided.values.any():  # such as a heater, which stays off when it is off
             load = load * ~(self._is_one_sided.like(commands) & (commands == 0))
+        if self._widths[-1]:
+            pivots = positions.where(self._is_servo.like(commands), pivots)
         driven = torch.addcmul(pivots + load, commands - pivots, change.gain)
         driven = driven.clamp(self._lows.like(commands), self._highs.like(commands))
         return driven if self._all_smooth else driven.where(self._is_smooth.like(commands), commands)

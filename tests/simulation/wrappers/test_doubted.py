@@ -88,6 +88,20 @@ def test_a_servo_whose_list_is_far_from_0_is_doubted_about_its_middle():
     ) < 30 and 1000 <= got.min() < got.max() == 2000
 
 
+def test_a_position_servo_gets_stiffer_or_softer_and_still_goes_where_it_is_sent():
+    class Servo(Motor):
+        sensors = (Sensor.learned("x", "rad"), Sensor.discrete("side", 2))
+
+        def step(self, state, commands, stage, generator):
+            return super().step(state, 0.2 * (commands - state), stage, generator)
+
+    servo = Servo([-3, 0, 3])
+    servo.actuators = [Actuator("u", [-3, 0, 3], "rad")]
+    got, step = received(servo, [3] * 50)
+    # It ends within its offset of 5%, over its gain. A gain about 0 would leave it at 2.1 to 4.35.
+    assert (step.state[:, 0] - 3).abs().quantile(0.8) < 0.2 and got[2].std() > 0.05
+
+
 def test_a_simulator_that_refuses_stronger_commands_gets_none():
     got = received(Motor([-2, 0, 2], within(-2, 2)), [2] * 5 + [-2] * 5)[0]
     assert got.abs().max() == 2 and len(got.unique()) > 100
