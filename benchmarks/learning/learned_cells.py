@@ -4,6 +4,7 @@
 
 Ours is the whole `train.py`, and its exported policy.py is scored on 1,000 fresh episodes, as PPO is. PPO has
 one thread, and its best is the highest of its scores along the way. Shares count from random commands.
+Both train on the exact simulator, unless a setting such as robust=1 says otherwise.
 """
 
 import argparse
@@ -122,7 +123,11 @@ def main() -> None:
                 for root in [ROOT, *([given.against] if given.against else [])]:
                     label = name if root == ROOT else f"{name}, other version"
                     run = (given.keep or Path(temporary)) / f"{name}_{seed}{'_other' * (root != ROOT)}"
-                    summary, policy = trained(run, *words, f"seed={seed}", root=root), load_policy(run)
+                    exact = ["robust=0"] * ("robust:" in (root / "conf" / "config.yaml").read_text())
+                    summary, policy = (
+                        trained(run, *exact, *words, f"seed={seed}", root=root),
+                        load_policy(run),
+                    )
                     ours, size, change = fresh_episodes(simulator, policy)
                     ours = ours if given.quick else exported_return(run, simulator)
                     share, phases = (ours - floor) / (best - floor), summary.get("return_by_phase", {})

@@ -55,7 +55,7 @@ class Rescaled(Balancer):
 
 def in_gymnasium(simulator: Simulator, task: str, seed: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        export_policy(train(simulator, seed=seed).policy, "python", Path(folder) / "export")
+        export_policy(train(simulator, seed=seed, robust=0).policy, "python", Path(folder) / "export")
         return mean(exported_returns(Path(folder), task, FRESH))
 
 
@@ -74,15 +74,15 @@ def main() -> None:
         print(f"pendulum: declared {declared:.1f}, learned {learned:.1f}; cart-pole: {cart:.1f}", flush=True)
         met += [learned >= declared - 3, cart >= 495]
     if {"units", "smooth"} & set(arguments.only):
-        plain = train(Balancer(), seed=seed).summary
+        plain = train(Balancer(), seed=seed, robust=0).summary
         print(f"balancer: {plain['return']:.1f}, switch_rate {plain['switch_rate']:.3f}", flush=True)
     if "units" in arguments.only:
         for name, robot in (("tilt in mrad", Rescaled(tilt_units=1000)), ("reward x 100", Rescaled(pay=100))):
-            change = train(robot, seed=seed).summary["return"] / robot.pay / plain["return"] - 1
+            change = train(robot, seed=seed, robust=0).summary["return"] / robot.pay / plain["return"] - 1
             print(f"{name}: {change:+.2%}", flush=True)
             met.append(abs(change) < 0.03)
     if "smooth" in arguments.only:
-        calm = train(Balancer(), seed=seed, switch_cost=SWITCH_COST).summary
+        calm = train(Balancer(), seed=seed, robust=0, switch_cost=SWITCH_COST).summary
         print(f"switch_cost={SWITCH_COST}: {calm['return']:.1f}, switch_rate {calm['switch_rate']:.3f}")
         met += [calm["switch_rate"] <= plain["switch_rate"] / 3, calm["return"] >= 0.95 * plain["return"]]
     sys.exit(0 if all(met) else "a target was missed")

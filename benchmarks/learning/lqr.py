@@ -77,7 +77,9 @@ def main() -> None:
         scores = [sum(measured(partial(law, gain_for(*q)), r, 200, 0)[0] for r in robots) for q in grid]
         best = grid[int(np.argmax(scores))]
         laws[f"{name}, Q = {best}"] = partial(law, gain_for(*best))
-    policies = list(map(load_policy, sys.argv[1:])) or [train(ROBOT, seed=seed).policy for seed in range(3)]
+    policies = list(map(load_policy, sys.argv[1:])) or [
+        train(ROBOT, seed=seed, robust=0).policy for seed in range(3)
+    ]
     laws |= {f"table {k}, {policy.tree.cells} cells": table(policy) for k, policy in enumerate(policies)}
     print("| controller | return | falls | RMS volts | RMS mm | return, heavier and slower | falls |")
     for name, law in laws.items():

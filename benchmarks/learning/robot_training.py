@@ -129,7 +129,7 @@ def main():
             words = [f"--config-dir={OWN}", *words, *[f"env.path='{arguments.upkie}'"] * (name == "upkie")]
             for seed in arguments.seeds:
                 folder = (arguments.out or Path(scratch)) / f"{name}-{seed}"
-                run = trained(folder, *words, f"seed={seed}")
+                run = trained(folder, *words, f"seed={seed}", "robust=0")
                 scores.append(
                     score(runpy.run_path(str(folder / "export" / "policy.py"))["Controller"](), arguments)
                 )
