@@ -20,6 +20,7 @@ from mempi_torch.simulation.wrappers.randomized import Randomized
 _RANGE_STEP, _DOUBT_STEP = 0.25, 0.5  # shares of the whole
 # Shares of the gain:
 _HOLDS = 0.15  # a teacher that has lost less than this meets wider plants at once
+_STILL_FAILS = 0.07  # and one that has lost more than this is not annealed further yet
 _RISE = 0.01  # less is no progress
 _ROOM = 0.1, 0.25  # the user's ranges leave room for all doubt if they lose the first, and none at the second
 _NARROWER = 0.4  # what is left of a kind of doubt that cost too much. After a second time, nothing is.
@@ -31,6 +32,7 @@ class _State:
     spread, doubt: the shares of the user's ranges and of `widths` that the teacher meets now.
     best: its best return at these shares.
     undoubted, reference: the teacher before any doubt, and its return then.
+    spare: the iterations for which annealing may still wait.
     """
 
     widths: tuple[float, ...]
@@ -39,6 +41,7 @@ class _State:
     best: float = -inf
     undoubted: dict[str, Any] | None = None
     reference: float = -inf
+    spare: int = 0
 
 
 class Widening:
@@ -91,9 +94,21 @@ class Widening:
             self._widen(teacher, progress)
             return progress
         # Most of what wide plants ask is learned while annealing, so harder ones get longer for it.
-        extra = max(self._experience.config.doubt_iterations, progress.done * 3 // 2)
-        length = progress.anneal_length + min(extra, 2 * (self._most - 1))
-        return replace(progress.entering(ANNEAL), anneal_length=length, anneal_began=clock)
+        least, most = self._experience.config.doubt_iterations, 2 * (self._most - 1)
+        extra = min(max(least, progress.done * 3 // 2), most)
+        self._now = replace(self._now, spare=min(2 * least, most))
+        return replace(
+            progress.entering(ANNEAL), anneal_length=progress.anneal_length + extra, anneal_began=clock
+        )
+
+    def while_annealing(self, before: Progress, now: Progress) -> Progress:
+        """Wide plants are learned best at a middling step size, so annealing waits there while they fail."""
+        is_midway = now.phase == ANNEAL and 2 * before.done >= before.anneal_length - 1
+        least = max(now.record, self._now.reference) - _STILL_FAILS * now.gain
+        if not self._now.spare or not is_midway or now.latest >= least:
+            return now
+        self._now = replace(self._now, spare=self._now.spare - 1)
+        return replace(now, done=before.done)
 
     def after_annealing(self, teacher: Teacher, progress: Progress, clock: float) -> Progress:
         """If the doubt cost too much on the user's own simulator, narrow its worst kind and widen anew."""

@@ -79,7 +79,9 @@ class Teaching:
             return self._ignoring_costs(now), practice
         if (before.phase, now.phase) == (SEARCH, ANNEAL):
             return self.widening.after_search(teacher, now), practice
-        return self.widening.after_annealing(teacher, now, clock()) if now.phase == COPY else now, practice
+        if now.phase == COPY:
+            return self.widening.after_annealing(teacher, now, clock()), practice
+        return self.widening.while_annealing(before, now), practice
 
     def count_baseline_step(self) -> None:
         """The baseline takes about as long as the updates that follow it."""
