@@ -10,7 +10,7 @@ from mempi_torch.policy.captions import named_apart
 from mempi_torch.policy.table import Policy
 from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.behaviour import AnyBehaviour
-from mempi_torch.simulation.checks.ports import Ports
+from mempi_torch.simulation.checks.ports import Ports, clips_commands
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.variants import Variant, variant_returns
 from mempi_torch.simulation.wrappers.randomized import Randomized
@@ -152,7 +152,7 @@ def _in_words(margins: dict[str, Any], rollouts: Rollouts, ports: Ports) -> dict
     """Each margin in the user's units."""
 
     def over(value: float, way: str) -> str:
-        return "at least " * (value >= WAYS[way][1][-1])
+        return "over " * (value >= WAYS[way][1][-1])
 
     def amounts(share: float, sizes: Sequence[float], named: Sequence[Any]) -> str:
         pairs = [(size, port) for size, port in zip(sizes, named, strict=True) if size]
@@ -163,7 +163,10 @@ def _in_words(margins: dict[str, Any], rollouts: Rollouts, ports: Ports) -> dict
     words, delay, period = {}, margins["delay"], rollouts.simulator.time_step
     if margins["gain"] is not None:
         low, high = margins["gain"]
-        words["gain"] = f"{_rounded(low)} to {over(high, 'stronger')}{_rounded(high)} times the modelled one"
+        weakest = "under " * (low <= WAYS["weaker"][1][-1]) + _rounded(low)
+        words["gain"] = f"{weakest} to {over(high, 'stronger')}{_rounded(high)} times the modelled one"
+        if clips_commands(rollouts.simulator, ports, rollouts.device):
+            words["gain"] += " (with commands clipped at their limit)"
     steps = f"{_rounded(delay)} step{'s' * (delay != 1)}"
     if isinstance(period, int | float):
         steps += (

@@ -183,9 +183,8 @@ class Trainer:
         holding = list(verdict.on_holding(score, baseline, actuators, cut_short))
         thin: list[str] = []
         if robustness["margins"] and not holding and not cut_short:
-            can_remember = problem.interface.is_learned and not problem.interface.filters
             thin += verdict.on_margins(
-                robustness["margins"], robustness["margins_in_words"], self.robust, can_remember
+                robustness["margins"], robustness["margins_in_words"], self.robust, problem.interface
             )
         for finding in (
             *verdict.on_endings(score, endings, baseline, problem.horizon),

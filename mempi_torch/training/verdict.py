@@ -5,6 +5,7 @@ from math import hypot
 from typing import Any
 
 from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.interface import Interface
 from mempi_torch.policy_iteration.learners.contract import Diagnosis
 from mempi_torch.policy_iteration.learners.endurance import STRETCH, Endurance
 from mempi_torch.simulation.checks.blow_ups import BlowUps
@@ -133,9 +134,9 @@ def on_endurance(endurance: Endurance | None, growing: Sequence[str]) -> Iterato
 
 
 def on_margins(
-    margins: dict[str, Any], words: dict[str, str], robust: float, can_remember: bool
+    margins: dict[str, Any], words: dict[str, str], robust: float, interface: Interface
 ) -> Iterator[str]:
-    """words: the margins in the user's units. can_remember: the table could have filters, and has none."""
+    """words: the margins in the user's units."""
     weakest, strongest = margins["gain"] or (0, _THIN_GAINS[1])
     is_thin = {
         "gain": weakest > _THIN_GAINS[0] or strongest < _THIN_GAINS[1],
@@ -144,14 +145,16 @@ def on_margins(
     }
     if not any(is_thin.values()):
         return
-    if robust < 1:
+    if interface.is_learned and robust < 1:
         remedy = "train with robust=1"
-    elif can_remember:
+    elif interface.is_learned and not interface.filters:
         remedy = "train with memory=filters, by which the table can allow for a robot that differs"
     elif is_thin["delay"]:
         remedy = "shorten the control period, or measure the robot's delay and put it into the simulator"
-    else:
+    elif interface.is_learned:
         remedy = "give it stronger commands or a sensor for what they do, or fit the simulator to a log"
+    else:
+        remedy = "give the motor's parameters a range in randomize.parameters, or fit the simulator to a log"
     thin = " and ".join(f"a {name} of {words[name]}" for name, holds in is_thin.items() if holds)
     yield f"thin margins: the table bears only {thin}, and real robots differ by more; {remedy}"
 

@@ -12,6 +12,7 @@ import torch
 from mempi_torch import (
     Actuator,
     Interface,
+    Memory,
     Policy,
     Randomized,
     Sensor,
@@ -24,6 +25,7 @@ from mempi_torch.policy_iteration.learners.problem import Problem
 from mempi_torch.simulation.score import behaviour_of
 from mempi_torch.training import verdict
 from mempi_torch.training.margins import Trials
+from simulators.heater import Heater
 
 LEVELS = torch.linspace(-2, 2, 4001).tolist()
 SHORT = ("iterations=1", "episodes=50", "horizon=20", "scoring_episodes=10", "evaluation_episodes=40")
@@ -71,7 +73,16 @@ def test_the_delay_margin_is_the_phase_margin_over_the_crossover(a, b):
     found = margins(a, b)
     assert found.margins["delay"] == pytest.approx(steps, rel=0.12)
     assert f"({10 * found.margins['delay']:.2g} ms)" in found.margins_in_words["delay"]
-    assert found.margins_in_words["gain"].endswith("to at least 4 times the modelled one")
+    assert found.margins_in_words["gain"].endswith("to over 4 times the modelled one")
+
+
+def test_a_gain_margin_says_when_the_simulator_clips_its_commands():
+    class Clipping(Unstable):
+        def step(self, state, commands, stage, generator):
+            return super().step(state, commands.clamp(-2, 2), stage, generator)
+
+    words = evaluate(PROPORTIONAL, Clipping(0.1, 0.3), episodes=2, horizon=20, margins=True).margins_in_words
+    assert words["gain"].endswith("(with commands clipped at their limit)")
 
 
 def test_the_worst_corner_takes_in_the_users_ranges_and_the_doubt():
@@ -122,18 +133,21 @@ def test_a_hostile_unit_stays_inside_the_comment(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("changed", "robust", "can_remember", "said"),
+    ("changed", "robust", "memory", "said"),
     [
-        ({}, 0, True, None),
-        ({"delay": 0.2}, 0, True, "a delay of D, and real robots differ by more; train with robust=1"),
-        ({"gain": [0.5, 1.1]}, 1, True, "memory=filters"),
-        ({"gain": [0.95, 2]}, 1, False, "stronger commands"),
-        ({"gain": None, "load": None, "delay": 0}, 1, False, None),
+        ({}, 0, "none", None),
+        ({"delay": 0.2}, 0, "none", "a delay of D, and real robots differ by more; train with robust=1"),
+        ({"gain": [0.5, 1.1]}, 1, "none", "memory=filters"),
+        ({"gain": [0.95, 2]}, 1, "filters", "stronger commands"),
+        ({"delay": 0.2}, 0, None, "shorten the control period"),
+        ({"gain": None, "load": None, "delay": 0}, 1, "filters", None),
     ],
 )
-def test_a_thin_margin_draws_a_warning(changed, robust, can_remember, said):
+def test_a_thin_margin_draws_a_warning(changed, robust, memory, said):
     found = {"gain": [0.6, 2], "delay": 1.5, "load": 0.2, "noise": 0.3} | changed
-    warned = list(verdict.on_margins(found, {"gain": "G", "delay": "D", "load": "L"}, robust, can_remember))
+    learned = Problem(Heater(), memory=Memory(memory)) if memory else None
+    interface = learned.interface if learned else PROPORTIONAL.interface
+    warned = list(verdict.on_margins(found, {"gain": "G", "delay": "D", "load": "L"}, robust, interface))
     assert [said in sentence for sentence in warned] == [True] * bool(said)
 
 

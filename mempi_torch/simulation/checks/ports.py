@@ -74,14 +74,24 @@ def _drive(simulator: Simulator, k: int, device: torch.device) -> Drive:
             else end
         )
 
-    return Drive(
-        is_smooth,
-        pivot,
-        reach,
-        limit(low),
-        limit(high),
-        _followed(simulator, k, device) if is_smooth else None,
-    )
+    ends = limit(low), limit(high)
+    return Drive(is_smooth, pivot, reach, *ends, _followed(simulator, k, device) if is_smooth else None)
+
+
+def clips_commands(simulator: Simulator, ports: Ports, device: torch.device) -> bool:
+    """Whether an actuator's highest command does as much as a higher one, which hides a stronger motor."""
+    for k, (actuator, drive) in enumerate(zip(simulator.actuators, ports.drives, strict=True)):
+        if not drive.is_smooth or (top := max(actuator.values)) <= 0:
+            continue
+        if drive.high == top:
+            return True
+        listed, beyond = (
+            _held(simulator, k, level, min(_STEPS[1], simulator.horizon), device)
+            for level in (top, drive.high)
+        )
+        if listed and beyond and torch.allclose(listed.state, beyond.state):
+            return True
+    return False
 
 
 def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> bool:
