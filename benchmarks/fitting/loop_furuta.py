@@ -93,7 +93,7 @@ def trial(folder: Path, seed: int, delay: int, only_blind: bool) -> None:
     tried("blind", "env=furuta_encoders", "env.delay=0", *blind)
     if only_blind:
         return
-    tried("unfitted", "env=furuta_encoders")
+    tried("unfitted", "env=furuta_encoders", "robust=0")
     rows = [
         [number, step * OURS.time_step, *row]
         for number in range(RECORDED)
@@ -107,7 +107,7 @@ def trial(folder: Path, seed: int, delay: int, only_blind: bool) -> None:
         *fit["warnings"],
         sep="\n    ",
     )
-    tried("fitted", f"--config-dir={folder / 'log'}", "env=fitted", "randomize=fitted")
+    tried("fitted", f"--config-dir={folder / 'log'}", "env=fitted", "randomize=fitted", "robust=0")
 
 
 if __name__ == "__main__":
