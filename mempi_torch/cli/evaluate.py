@@ -94,9 +94,23 @@ def _own_config(folder: Path, overrides: Sequence[str], config_dir: Path | None)
         key = override.key_or_group
         if key in groups() and not isinstance(override.value(), dict):
             config[key] = composed([str(override.input_line)], config_dir).get(key)
+        elif override.is_delete():
+            owner, _, name = key.rpartition(".")
+            (OmegaConf.select(config, owner) or {}).pop(name, None)
         else:
-            OmegaConf.update(config, key, None if override.is_delete() else override.value())
+            OmegaConf.update(config, key, override.value(), merge=override.value() != {})
+    _stop_drawing(config, overrides)
     return config
+
+
+def _stop_drawing(config: DictConfig, overrides: Sequence[str]) -> None:
+    """A parameter that is given a value is no longer drawn from the run's range, which would hide that."""
+    given = flattened({one.key_or_group: one.value() for one in map(parsed, overrides)})
+    ranges = OmegaConf.select(config, "randomize.parameters") or {}
+    for name in list(ranges):
+        is_set = f"env.{name}" in given or f"env.parameters.{name}" in given
+        if is_set and not {"randomize", f"randomize.parameters.{name}"} & set(given):
+            del ranges[name]
 
 
 def _evaluated(policy: Policy, overrides: list[str], arguments: Namespace) -> Evaluation:

@@ -1,6 +1,7 @@
 """One policy on many variants of a plant, side by side in one batch and with the same luck."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -38,8 +39,8 @@ def variant_returns(
     seed: int,
 ) -> Tensor:
     """[variants, episodes], on the CPU. NaN where the physics turned NaN or infinite."""
-    episodes, found = min(episodes, rollouts.batch), []
-    at_once = rollouts.batch // episodes
+    # One that keeps its state draws by its own means, so only the same seed gives it the same luck.
+    at_once, found = 1 if rollouts.simulator.keeps_state else max(rollouts.batch // episodes, 1), []
     for first in range(0, len(variants), at_once):
         group = variants[first : first + at_once]
         plants = _Variants(rollouts.simulator, ports, group)
@@ -72,7 +73,11 @@ class _Variants(Perturbed):
         return Perturbation(*own.split(1, 1)), own
 
     def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
-        self._same_luck = CommonRandomNumbers(generator, len(self._table), episodes)
+        self._same_luck = (
+            CommonRandomNumbers(generator, groups, episodes)
+            if (groups := len(self._table)) > 1
+            else nullcontext()
+        )
         self.blown_up = self._ended = torch.zeros(episodes, dtype=torch.bool, device=generator.device)
         with self._same_luck:
             return super().begin(start, episodes, generator)

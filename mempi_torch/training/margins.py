@@ -26,7 +26,7 @@ WAYS = {
     "noisier": ("noise", (0, 0.05, 0.2, 0.8, 3.2)),
 }
 _FINER = 4  # parts, into which a second pass cuts the interval where the loss was reached
-_MOST_CORNERS = 16
+_MOST_CORNERS, _FEWEST_EPISODES = 16, 3
 EPISODE_SHARE = 0.05  # of those behind a return, for each variant of the plant
 
 Curve = dict[float, float]
@@ -46,7 +46,9 @@ class Trials:
     ) -> None:
         self._rollouts, self._ports, self._floor = rollouts, ports, floor
         self._returns: Callable[[Sequence[Variant]], list[float]] = lambda variants: (
-            variant_returns(rollouts, ports, behaviour, variants, max(round(episodes), 2), seed)
+            variant_returns(
+                rollouts, ports, behaviour, variants, max(round(episodes), _FEWEST_EPISODES), seed
+            )
             .nan_to_num(floor)
             .mean(1)
             .tolist()

@@ -174,10 +174,15 @@ class Trainer:
                     endurance = endurance_of(
                         problem, self._behaviour(), baseline.random, learner.settings, most
                     )
-                robustness = self._robustness(baseline.random, score.episodes)
         except MempiError as error:  # the table is still worth keeping
             warnings.warn(f"the table could not be judged, as {error}", stacklevel=1)
             return {}
+        try:
+            with threads_for(large=False):
+                robustness = self._robustness(baseline.random, score.episodes)
+        except MempiError as error:
+            warnings.warn(f"the margins could not be measured, as {error}", stacklevel=1)
+            robustness = {"margins": None}
         cut_short = learner.out_of_time or (learner.settings.iterations is not None and not learner.converged)
         actuators = named_apart(problem.interface.actuators, problem.interface.sensors)
         holding = list(verdict.on_holding(score, baseline, actuators, cut_short))
@@ -208,7 +213,7 @@ class Trainer:
         if not has_physical_commands(problem):
             return {"margins": None}
         episodes = EPISODE_SHARE * scored
-        if problem.simulator.keeps_state:
+        if problem.simulator.keeps_state or problem.simulator.max_batch:
             episodes = min(episodes, _SLOW_TRIALS * learner.simulator_steps / problem.horizon)
         trials = Trials(
             problem.rollouts, problem.ports, self._behaviour(), floor, episodes, learner.settings.seed
@@ -217,7 +222,8 @@ class Trainer:
         while isinstance(trained_on, Wrapper) and not isinstance(trained_on, Doubted):
             trained_on = trained_on.nominal
         doubt = trained_on.widths.ranges() if isinstance(trained_on, Doubted) else {}
-        return trials.margins() | trials.worst_corner(doubt)
+        # A teacher that was stopped early has not met the whole of the ranges.
+        return trials.margins() | (trials.worst_corner(doubt) if learner.has_table else {})
 
     def sampled(
         self, rollouts: Rollouts, episodes: int, watch: Callable[[Chunk], None] | None = None

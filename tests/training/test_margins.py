@@ -20,12 +20,17 @@ from mempi_torch import (
     Step,
     evaluate,
     export_policy,
+    train,
 )
+from mempi_torch.envs.gym.simulator import GymSimulator
 from mempi_torch.policy_iteration.learners.problem import Problem
+from mempi_torch.simulation.behaviour import Rule
 from mempi_torch.simulation.score import behaviour_of
+from mempi_torch.simulation.variants import Variant, variant_returns
 from mempi_torch.training import verdict
 from mempi_torch.training.margins import Trials
 from simulators.heater import Heater
+from simulators.pendulum import Pendulum
 
 LEVELS = torch.linspace(-2, 2, 4001).tolist()
 SHORT = ("iterations=1", "episodes=50", "horizon=20", "scoring_episodes=10", "evaluation_episodes=40")
@@ -163,3 +168,36 @@ def test_evaluate_scores_the_runs_own_plant_unless_told_otherwise(mempi):
         UserWarning, match="differ from the run's in env.mass, randomize.delay; leave env= out"
     ):
         assert scored("env=pendulum") == scored("env.mass=1", "randomize=none")
+
+
+def test_a_parameter_that_is_set_is_no_longer_drawn_from_the_runs_range(mempi):
+    assert (
+        mempi("train", *SHORT, "randomize.parameters={mass: [0.8, 1.2]}", "hydra.run.dir=run").returncode == 0
+    )
+    fixed, plain, removed = (
+        mempi("evaluate", "run", "episodes=40", *words).stdout
+        for words in (
+            ["env.mass=3"],
+            ["env.mass=3", "randomize=none"],
+            ["~env.mass", "randomize.parameters={}"],
+        )
+    )
+    assert fixed == plain != removed and removed.startswith("return")
+
+
+def test_gymnasiums_variants_meet_the_same_starts():
+    problem = Problem(GymSimulator("Pendulum-v1", cells=4, workers=1), horizon=5)
+    rule = Rule(lambda features: torch.zeros(len(features), 1).long())
+    first, second = variant_returns(problem.rollouts, problem.ports, rule, [Variant()] * 2, 3, 0)
+    assert torch.equal(first, second) and len(first.unique()) == 3
+
+
+def test_a_simulator_that_raises_on_a_changed_plant_loses_only_its_margins():
+    class Fussy(Pendulum):
+        def step(self, state, commands, stage, generator):
+            assert len(commands.unique()) <= 9
+            return super().step(state, commands, stage, generator)
+
+    with pytest.warns(UserWarning, match="margins could not be measured, as Fussy.step, on a changed plant,"):
+        summary = train(Fussy(), iterations=1, episodes=20, horizon=10, evaluation_episodes=20).summary
+    assert summary["margins"] is None and "random_return" in summary

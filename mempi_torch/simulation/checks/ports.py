@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import torch
@@ -64,13 +64,14 @@ def _drive(simulator: Simulator, k: int, device: torch.device) -> Drive:
     actuator = simulator.actuators[k]
     low, high = min(actuator.values), max(actuator.values)
     pivot = 0.0 if low <= 0 <= high else (low + high) / 2
-    reach, is_smooth = max(high - pivot, pivot - low), _is_smooth(simulator, k, actuator, device)
+    reach, steps = max(high - pivot, pivot - low), _steps_to_follow(simulator, k, actuator, device)
+    is_smooth = steps > 0
 
     def limit(end: float) -> float:
         may_try = is_smooth and end and not pivot and not simulator.keeps_state
         return (
             end * _FARTHEST
-            if may_try and _held(simulator, k, end * _FARTHEST, _STEPS[0], device) is not None
+            if may_try and _held(simulator, k, end * _FARTHEST, steps, device) is not None
             else end
         )
 
@@ -94,26 +95,29 @@ def clips_commands(simulator: Simulator, ports: Ports, device: torch.device) -> 
     return False
 
 
-def _is_smooth(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> bool:
-    """Whether most of the state follows the command little by little, across the widest gap in its list."""
+def _steps_to_follow(simulator: Simulator, k: int, actuator: Actuator, device: torch.device) -> int:
+    """The steps within which most of the state follows the command little by little. 0 if it does not.
+
+    That is tried across the widest gap in its list, or where nothing moves there, across the outer ones.
+    """
     is_index = simulator.keeps_state and list(actuator.values) == list(range(len(actuator.values)))
     if actuator.labels or len(actuator.values) < 2 or is_index:
-        return False
-    start, end = max(pairwise(sorted(actuator.values)), key=lambda pair: pair[1] - pair[0])
-    levels = torch.linspace(start, end, _LEVELS, device="cpu")
-    for steps in _STEPS:
-        traces = []
+        return 0
+    gaps = list(pairwise(sorted(actuator.values)))
+    gaps = list(dict.fromkeys([max(gaps, key=lambda gap: gap[1] - gap[0]), gaps[-1], gaps[0]]))
+    for gap, steps in product(gaps, sorted({min(steps, simulator.horizon) for steps in _STEPS})):
+        levels, traces = torch.linspace(*gap, _LEVELS, device="cpu"), []
         for level in levels.tolist():
-            if (last := _held(simulator, k, level, min(steps, simulator.horizon), device)) is None:
-                return False
+            if (last := _held(simulator, k, level, steps, device)) is None:
+                return 0
             traces.append(last.state.cpu().double().nan_to_num(0, 0, 0))
         states = torch.stack(traces)
         is_copy = (states == levels[:, None, None]).all(0)  # as in a queue of late commands
         rounding = 1e-3 * (states.amax(0) - states.amin(0)) + 3e-7 * states.abs().amax(0)
         moves = (states.diff(dim=0).abs() > rounding).sum(0).masked_fill(is_copy, 0).amax(0)
         if moves.any():
-            return int((moves > _MOST_JUMPS).sum()) >= int((moves > 0).sum()) / 2
-    return False
+            return steps * (int((moves > _MOST_JUMPS).sum()) >= int((moves > 0).sum()) / 2)
+    return 0
 
 
 def _followed(simulator: Simulator, k: int, device: torch.device) -> int | None:
@@ -146,7 +150,8 @@ def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.
         *_, last = episodes.run(lambda _: commands.float(), range(steps))
     except MempiError:
         return None
-    return last if last.state.isfinite().all(1).any() else None
+    numbers = torch.cat([last.state.float(), last.readings.float(), last.reward.float()[:, None]], 1)
+    return last if numbers.isfinite().all(1).any() else None
 
 
 def _paces(simulator: Simulator, device: torch.device) -> list[float]:

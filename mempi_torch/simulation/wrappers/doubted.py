@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from mempi_torch.runtime.constant import Constant
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.checks.ports import Ports
 from mempi_torch.simulation.contract import Simulator, Step
+from mempi_torch.simulation.wrappers.base import unwrapped
 from mempi_torch.simulation.wrappers.perturbed import Perturbation, Perturbed
 
 # At a width of 1:
@@ -48,6 +50,8 @@ class Doubted(Perturbed):
     widths scale at each step. So a state that is visited again follows the widths of the moment.
     """
 
+    circumstance = "under the doubt that robust=0 turns off"
+
     def __init__(self, simulator: Simulator, ports: Ports, scale: float) -> None:
         self._count, self.scale = len(ports.drives), scale
         super().__init__(simulator, ports, _MOST_DELAY * scale, 3 * self._count + 2)
@@ -75,7 +79,8 @@ class Doubted(Perturbed):
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
         if any(self.widths):
             return super().step(state, commands, stage, generator)
-        step = self.inner_step(state, commands, stage, generator)
+        with blaming(f"{type(unwrapped(self)).__name__}.step"):
+            step = self.inner_step(state, commands, stage, generator)
         return step._replace(state=self.packed(step.state, back=[self.remembered(state)]))
 
     def perturbation(self, own: Tensor, generator: torch.Generator) -> tuple[Perturbation, Tensor]:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.runtime.constant import Constant
+from mempi_torch.simulation.checks.guard import blaming
 from mempi_torch.simulation.checks.ports import Ports
-from mempi_torch.simulation.commands import CommandLists
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.delay import DelayQueue
-from mempi_torch.simulation.wrappers.base import Wrapper
+from mempi_torch.simulation.wrappers.base import Wrapper, unwrapped
 
 
 class Perturbation(NamedTuple):
@@ -37,6 +38,8 @@ class Perturbed(Wrapper):
     A subclass says what an episode remembers of its own plant, in `width` columns, and what that means.
     """
 
+    circumstance = "on a changed plant"  # for the message, if the simulator raises
+
     def __init__(self, simulator: Simulator, ports: Ports, most_delay: float, width: int) -> None:
         self._queue = DelayQueue.of_depth(len(ports.drives), ceil(most_delay))
         smooth, *numbers, follows = zip(*ports.drives, strict=True)
@@ -46,7 +49,9 @@ class Perturbed(Wrapper):
         )
         self._widths = [width, self._queue.width, len(follows) * bool(self._is_servo.values.any())]
         super().__init__(simulator, back=sum(self._widths))
-        self.ports, self.readings_follow_state, self._lists = ports, False, CommandLists(self.actuators)
+        self.ports, self.readings_follow_state = ports, False
+        self._blamed = f"{type(unwrapped(simulator)).__name__}.step, {self.circumstance},"
+        self._idle = Constant([_idle_command(*pair) for pair in zip(self.actuators, smooth, strict=True)])
         self._all_smooth, self._is_smooth = all(smooth), Constant(smooth)
         self._pivots, self._reaches, self._lows, self._highs = (
             Constant(list(map(float, n))) for n in numbers
@@ -67,7 +72,7 @@ class Perturbed(Wrapper):
 
     def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
         step, own = start(), self.drawn(episodes, generator)
-        waiting = self._queue.filled(self._lists.safe(own))
+        waiting = self._queue.filled(self._idle.like(own).expand(episodes, -1))
         return step._replace(state=self.packed(step.state, back=[own, waiting, self._positions(step)]))
 
     def step(self, state: Tensor, commands: Tensor, stage: int, generator: torch.Generator) -> Step:
@@ -79,7 +84,8 @@ class Perturbed(Wrapper):
             else change.delay.where(self._is_smooth.like(own), change.delay.round())
         )
         commands, waiting = self._queue.push(commands, waiting, delay)
-        step = self.inner_step(state, self._driven(commands, change, positions), stage, generator)
+        with blaming(self._blamed):
+            step = self.inner_step(state, self._driven(commands, change, positions), stage, generator)
         readings = step.readings.float()
         draws = torch.randn(
             readings.T.shape, generator=generator, device=readings.device, dtype=readings.dtype
@@ -112,3 +118,9 @@ class Perturbed(Wrapper):
         driven = torch.addcmul(pivots + load, commands - pivots, change.gain)
         driven = driven.clamp(self._lows.like(commands), self._highs.like(commands))
         return driven if self._all_smooth else driven.where(self._is_smooth.like(commands), commands)
+
+
+def _idle_command(actuator: Actuator, is_smooth: bool) -> float:
+    """What it gets until its first command arrives: the safe one, or the listed one nearest to that."""
+    safe = float(actuator.safe or 0)
+    return safe if is_smooth else min(actuator.values, key=lambda value: abs(value - safe))

@@ -113,3 +113,39 @@ def test_noise_follows_a_readings_pace_and_spares_a_discrete_one():
     step = received(motor, [100])[1]
     assert 0.5 < float((step.readings[:, 0] - step.state[:, 0]).std()) < 2
     assert set(step.readings[:, 1].tolist()) == {0, 1}
+
+
+class Late(Motor):
+    """Its commands act four steps late, and its reward has no value beyond `most`."""
+
+    def __init__(self, values, effect, most=99):
+        super().__init__(values, effect)
+        self.most = most
+
+    def reset(self, episodes, generator):
+        return Step(torch.zeros(episodes, 5), torch.zeros(episodes, 2))
+
+    def step(self, state, commands, stage, generator):
+        step = super().step(state[:, :1], state[:, 1:2], stage, generator)
+        reward = (self.most - commands[:, 0].abs()).sqrt()
+        return step._replace(state=torch.cat([step.state, state[:, 2:], commands], 1), reward=reward)
+
+
+@pytest.mark.parametrize(
+    ("motor", "high"),
+    [
+        (Late([-1, 0, 1], within(-1, 1)), 1),
+        (Late([-1, 0, 1], abs, most=1), 1),
+        (Motor([0, 8, 10, 12], lambda u: (u - 9.8).relu()), 60),
+    ],
+    ids=["refuses late", "NaN in the reward", "idle across its widest gap"],
+)
+def test_the_trial_sees_what_shows_late_or_elsewhere(motor, high):
+    (drive,) = ports_of(motor, CPU).drives
+    assert (drive.is_smooth, drive.high) == (True, high)
+
+
+def test_an_unlisted_safe_command_is_not_given_to_a_simulator_that_compares():
+    motor = Motor([0, 1], lambda u: (u == 1).float())
+    motor.actuators = [Actuator("u", [0, 1], safe=0.4)]
+    assert received(motor, [1, 1])[0].unique().tolist() == [0, 1]
