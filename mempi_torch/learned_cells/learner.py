@@ -34,7 +34,7 @@ from mempi_torch.simulation.closed_loop import Choice
 from mempi_torch.simulation.objective import Objective, Price, price_of_size
 from mempi_torch.simulation.open_loop import open_loop
 from mempi_torch.simulation.score import Score
-from mempi_torch.simulation.wrappers.doubted import Widths
+from mempi_torch.simulation.wrappers.doubted import NO_DOUBT
 
 _FOR_LASTING = 0.01  # of the gain, which a table may give up to do without a reading that only grows
 _AT_BUDGET = 0.75  # of the cells that the user allows
@@ -174,7 +174,7 @@ class LearnedCells(Learner):
         if "copy" in self.tables:
             phases["policy_iteration"] = self._follow(best)
         experience.begin(self.iteration, self.progress)
-        with threads_for(large=False), self.teaching.widening.applied(Widths(0, 0, 0)):
+        with threads_for(large=False), self.teaching.widening.applied(NO_DOUBT):
             returns = experience.outcomes(list(phases.values()), in_groups, episodes).returns
             losses = sensor_importance(
                 experience, self._follow(best), best.weighed, self.points, max(4, episodes // 8)

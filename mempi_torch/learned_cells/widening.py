@@ -14,7 +14,7 @@ from mempi_torch.learned_cells.experience import Experience
 from mempi_torch.learned_cells.phases import ANNEAL, ANNEAL_TIME, WIDEN, WIDEN_TIME, Progress
 from mempi_torch.learned_cells.teacher.distillation import MEAN, MODE, network_choice
 from mempi_torch.learned_cells.teacher.ppo import Teacher
-from mempi_torch.simulation.wrappers.doubted import Doubted, Widths
+from mempi_torch.simulation.wrappers.doubted import NO_DOUBT, Doubted, Widths
 from mempi_torch.simulation.wrappers.randomized import Randomized
 
 _RANGE_STEP, _DOUBT_STEP = 0.25, 0.5  # shares of the whole
@@ -112,14 +112,14 @@ class Widening:
 
     def after_annealing(self, teacher: Teacher, progress: Progress, clock: float) -> Progress:
         """If the doubt cost too much on the user's own simulator, narrow its worst kind and widen anew."""
-        now, none, config = self._now, Widths(0, 0, 0), self._experience.config
+        now, config = self._now, self._experience.config
         if now.undoubted is None or not any(now.widths) or clock >= (WIDEN_TIME + ANNEAL_TIME) / 2:
             return progress
-        if self._return(teacher, none) >= now.reference - config.doubt_cost * progress.gain:
+        if self._return(teacher, NO_DOUBT) >= now.reference - config.doubt_cost * progress.gain:
             return progress
         teacher.restore(now.undoubted)
         kinds = {kind: width for kind, width in self.widths._asdict().items() if width}
-        worst = min(kinds, key=lambda kind: self._return(teacher, none._replace(**{kind: kinds[kind]})))
+        worst = min(kinds, key=lambda kind: self._return(teacher, NO_DOUBT._replace(**{kind: kinds[kind]})))
         was_whole = kinds[worst] > _NARROWER * self._scale
         widths = self.widths._replace(**{worst: kinds[worst] * _NARROWER * was_whole})
         self._now = replace(now, widths=tuple(widths), doubt=_DOUBT_STEP, best=-inf)
@@ -135,7 +135,7 @@ class Widening:
             room = min(max((_ROOM[1] - lost) / (_ROOM[1] - _ROOM[0]), 0), 1)
             now = replace(now, widths=tuple(Widths(*now.widths).scaled(room)))
         if not now.doubt:
-            now = replace(now, undoubted=teacher.state(), reference=self._return(teacher, Widths(0, 0, 0)))
+            now = replace(now, undoubted=teacher.state(), reference=self._return(teacher, NO_DOUBT))
         self._now = replace(now, doubt=now.doubt + _DOUBT_STEP)
 
     def _return(self, teacher: Teacher, widths: Widths) -> float:

@@ -1,6 +1,7 @@
 """Giving several groups of episodes the same luck, although one call steps them all."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -8,6 +9,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _SIZED = (torch.rand, torch.randn, torch.randint)
+
+
+def same_luck(generator: torch.Generator, groups: int, size: int) -> AbstractContextManager[object]:
+    """`CommonRandomNumbers`, which a single group does without, as it slows every torch call."""
+    return CommonRandomNumbers(generator, groups, size) if groups > 1 else nullcontext()
 
 
 class CommonRandomNumbers(TorchFunctionMode):

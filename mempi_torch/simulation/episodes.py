@@ -1,14 +1,13 @@
 """The rollout loop: the one place where training and its checks step a simulator."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mempi_torch.simulation.checks.guard import blaming, require_shapes
-from mempi_torch.simulation.common_random_numbers import CommonRandomNumbers
+from mempi_torch.simulation.common_random_numbers import same_luck
 from mempi_torch.simulation.contract import Simulator, Step
 
 _END_CHECK = 32  # steps between looks at whether every episode has ended
@@ -40,7 +39,7 @@ class Episodes:
         self.simulator, self.state, self.generator = simulator, state, generator
         self.alive: Tensor | None = None
         self.may_ask = generator.device.type == "cpu" or simulator.keeps_state
-        self._drawing = CommonRandomNumbers(generator, groups, len(state)) if groups > 1 else nullcontext()
+        self._drawing = same_luck(generator, groups, len(state))
         self._has_stepped = False
 
     def run(self, command: Callable[[int], Tensor], stages: Iterable[int]) -> Iterator[Move]:

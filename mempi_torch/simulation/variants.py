@@ -1,7 +1,6 @@
 """One policy on many variants of a plant, side by side in one batch and with the same luck."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.simulation.behaviour import AnyBehaviour
 from mempi_torch.simulation.checks.ports import Ports
-from mempi_torch.simulation.common_random_numbers import CommonRandomNumbers
+from mempi_torch.simulation.common_random_numbers import same_luck
 from mempi_torch.simulation.contract import Simulator, Step
 from mempi_torch.simulation.rollouts import Rollouts
 from mempi_torch.simulation.wrappers.perturbed import Perturbation, Perturbed
@@ -73,11 +72,7 @@ class _Variants(Perturbed):
         return Perturbation(*own.split(1, 1)), own
 
     def begin(self, start: Callable[[], Step], episodes: int, generator: torch.Generator) -> Step:
-        self._same_luck = (
-            CommonRandomNumbers(generator, groups, episodes)
-            if (groups := len(self._table)) > 1
-            else nullcontext()
-        )
+        self._same_luck = same_luck(generator, len(self._table), episodes)
         self.blown_up = self._ended = torch.zeros(episodes, dtype=torch.bool, device=generator.device)
         with self._same_luck:
             return super().begin(start, episodes, generator)

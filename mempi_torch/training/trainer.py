@@ -55,9 +55,9 @@ class Trainer:
         self.problem, self.algo, self.after_horizon = problem, algo, after_horizon
         learner = learner_class(algo, problem.log is not None, problem.interface.is_learned)
         self._clock = time.perf_counter()
-        self.robust = _default_robust(problem) if settings.robust is None else settings.robust
-        training = problem.for_training(settings.switch_cost, self.robust)
-        self.learner = learner(training, replace(settings, robust=self.robust), options, ranks)
+        robust = _default_robust(problem) if settings.robust is None else settings.robust
+        training = problem.for_training(settings.switch_cost, robust)
+        self.learner = learner(training, replace(settings, robust=robust), options, ranks)
         schedule_period(getattr(self.learner.options, "schedule", "backward"), problem.horizon)
         if learner.samples:
             problem.rollouts.require_fits(settings.episodes)
@@ -189,7 +189,10 @@ class Trainer:
         thin: list[str] = []
         if robustness["margins"] and not holding and not cut_short:
             thin += verdict.on_margins(
-                robustness["margins"], robustness["margins_in_words"], self.robust, problem.interface
+                robustness["margins"],
+                robustness["margins_in_words"],
+                learner.settings.robust or 0,
+                problem.interface,
             )
         for finding in (
             *verdict.on_endings(score, endings, baseline, problem.horizon),

@@ -11,7 +11,7 @@ from torch import Tensor
 from mempi_torch.policy.declarations.actuators import Actuator
 from mempi_torch.policy.declarations.filters import Filter
 from mempi_torch.policy.declarations.memory import Memory
-from mempi_torch.policy.declarations.sensors import MAX_DISCRETE_READINGS, Sensor
+from mempi_torch.policy.declarations.sensors import MAX_DISCRETE_READINGS, Sensor, inputs_of
 from mempi_torch.runtime.errors import MempiError, require
 
 MAX_TABLE_CELLS = 20_000_000
@@ -81,7 +81,7 @@ class Interface:
     @cached_property
     def inputs(self) -> tuple[Sensor, ...]:
         """The sensors that take a reading, in the order of the readings."""
-        return tuple(sensor for sensor in self.sensors if sensor.change_of is None)
+        return tuple(inputs_of(self.sensors))
 
     @property
     def ports(self) -> tuple[Sensor | Actuator, ...]:

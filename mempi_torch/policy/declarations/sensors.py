@@ -223,6 +223,11 @@ class Sensor:
         return f">= {low:.3g}" if high is None else f"{low:.3g} to {high:.3g}"
 
 
+def inputs_of(sensors: Sequence[Sensor]) -> list[Sensor]:
+    """The sensors that take a reading, in the order of the readings."""
+    return [sensor for sensor in sensors if sensor.change_of is None]
+
+
 def with_sources(sensors: Sequence[Sensor]) -> list[Sensor]:
     """Each reading that only a change sensor names, as a sensor of one bin just before it.
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mempi_torch.policy.declarations.binning import Grid
-from mempi_torch.policy.declarations.sensors import Sensor, with_sources
+from mempi_torch.policy.declarations.sensors import Sensor, inputs_of, with_sources
 from mempi_torch.runtime.errors import MempiError, require
 from mempi_torch.simulation.contract import Simulator, Step
 
@@ -72,7 +72,7 @@ def _shape_faults(simulator: Simulator, step: Step, episodes: int, stepped: bool
         or state.shape[1] < declared
     ):
         yield f": state must be a tensor [{episodes}, at least {declared}], not {shape(state)}"
-    expected = {"readings": [episodes, sum(sensor.change_of is None for sensor in simulator.sensors)]}
+    expected = {"readings": [episodes, len(inputs_of(simulator.sensors))]}
     if stepped:
         expected |= {"reward": [episodes]} | ({} if step.terminated is None else {"terminated": [episodes]})
     for field, size in expected.items():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from mempi_torch.policy.declarations.actuators import Actuator
+from mempi_torch.policy.declarations.sensors import inputs_of
 from mempi_torch.runtime.constant import Constant, shortest
 from mempi_torch.runtime.devices import generator_for
 from mempi_torch.runtime.errors import MempiError
@@ -122,7 +123,7 @@ def _steps_to_follow(simulator: Simulator, k: int, actuator: Actuator, device: t
 
 def _followed(simulator: Simulator, k: int, device: torch.device) -> int | None:
     """The reading in the actuator's own unit that settles at each of two commands, if there is one."""
-    actuator, inputs = simulator.actuators[k], [s for s in simulator.sensors if s.change_of is None]
+    actuator, inputs = simulator.actuators[k], inputs_of(simulator.sensors)
     alike = [
         j
         for j, sensor in enumerate(inputs)
@@ -155,7 +156,7 @@ def _held(simulator: Simulator, k: int, level: float, steps: int, device: torch.
 
 
 def _paces(simulator: Simulator, device: torch.device) -> list[float]:
-    inputs = [sensor for sensor in simulator.sensors if sensor.change_of is None]
+    inputs = inputs_of(simulator.sensors)
     generator, lists = generator_for(device, "paces"), CommandLists(simulator.actuators)
     count = min(_NOISE_EPISODES, simulator.max_batch or _NOISE_EPISODES)
     start = started(simulator, count, generator)

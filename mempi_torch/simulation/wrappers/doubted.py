@@ -43,6 +43,9 @@ class Widths(NamedTuple):
         }
 
 
+NO_DOUBT = Widths(0, 0, 0)
+
+
 class Doubted(Perturbed):
     """Each episode has a plant of its own. scale: the widest that any kind of doubt may be.
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from mempi_torch.policy.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.sensors import Sensor, inputs_of
 from mempi_torch.runtime.errors import require
 
 
@@ -23,7 +23,7 @@ class SensorFaults:
         bias: Mapping[str, float],
         dropout: Mapping[str, float],
     ) -> None:
-        self.inputs = [sensor for sensor in sensors if sensor.change_of is None]
+        self.inputs = inputs_of(sensors)
         self._sources = {sensor.name: sensor.change_of for sensor in sensors}
         self._noise = self._by_column("noise", noise)
         self._bias = self._by_column("bias", bias)

@@ -7,7 +7,7 @@ from math import ceil
 import torch
 from torch import Tensor
 
-from mempi_torch.policy.declarations.sensors import Sensor
+from mempi_torch.policy.declarations.sensors import Sensor, inputs_of
 from mempi_torch.runtime.errors import require
 from mempi_torch.simulation.contract import Simulator
 from mempi_torch.sysid.fitting.differences import wrapped
@@ -156,6 +156,6 @@ def can_mix(simulator: Simulator) -> bool:
 
 def continuous_columns(simulator: Simulator, among: Sequence[Sensor] | None = None) -> dict[int, Sensor]:
     """The sensors that can be fitted, by their column in `Step.readings`."""
-    inputs = [sensor for sensor in simulator.sensors if sensor.change_of is None]
+    inputs = inputs_of(simulator.sensors)
     wanted = inputs if among is None else among
     return {column: one for column, one in enumerate(inputs) if one.count is None and one in wanted}
